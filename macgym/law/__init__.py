@@ -1,0 +1,38 @@
+"""Power laws: what each terminal pays for a rate, such that no subset is ever in outage."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from macgym.errors import unknown
+from macgym.law.base import Law, Pricing
+from macgym.law.continuous import ContinuousSolution, continuous_law
+from macgym.law.fitting import best_stack, unit_deadline_law
+from macgym.law.outage import count_outages
+from macgym.law.stack import Layer, StackLaw
+from macgym.law.tdma import TdmaLaw, tdma_law
+from macgym.law.usage import Usage
+
+__all__ = [
+    "ContinuousSolution",
+    "Law",
+    "Layer",
+    "Pricing",
+    "StackLaw",
+    "TdmaLaw",
+    "Usage",
+    "best_stack",
+    "continuous_law",
+    "count_outages",
+    "law_from_dict",
+    "tdma_law",
+    "unit_deadline_law",
+]
+
+
+def law_from_dict(data: Mapping[str, Any]) -> Law:
+    """The law that `to_dict` described."""
+    if data["kind"] == "stack":
+        return StackLaw(data["owners"], data["thicknesses"], data["terminals"])
+    if data["kind"] == "tdma":
+        return TdmaLaw(data["shares"], data["max_rates"])
+    raise unknown("kind of law", data["kind"], ["stack", "tdma"])

@@ -1,0 +1,122 @@
+"""What every power law offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, overload
+
+import numpy as np
+
+from macgym.arrays import Floats
+from macgym.errors import InputError, LimitError
+from macgym.law.curve import LN4, Curve, height_at_each, received_at_each
+from macgym.law.usage import Usage
+from macgym.scenario import Scenario
+
+#: Relative slack for a rate that passes the largest legal one by rounding alone.
+RATE_SLACK = 1e-9
+
+
+class Pricing(ABC):
+    """Any rule that turns the terminals' rates into powers. Evaluation needs no more."""
+
+    @abstractmethod
+    def check(self, scenario: Scenario) -> None:
+        """Raise unless this can price the scenario."""
+
+    @abstractmethod
+    def slot_received(self, rates: Floats, gains: Floats) -> Floats:
+        """Received powers along a path; each array has a row for each terminal."""
+
+    @abstractmethod
+    def mean_powers(self, usages: Sequence[Usage]) -> Floats:
+        """Each terminal's average transmit power."""
+
+
+class Law(Pricing):
+    """A distributed law: each terminal's received power depends on its own rate alone."""
+
+    def __init__(self, curves: Sequence[Curve]) -> None:
+        self.curves = tuple(curves)
+
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data for `law_from_dict`."""
+
+    def max_rate(self, terminal: int) -> float:
+        """The largest rate that has a price."""
+        if terminal not in range(len(self.curves)):
+            raise InputError(f"the law has terminals 0 to {len(self.curves) - 1}, not {terminal!r}")
+        return float(self.curves[terminal].edges[-1])
+
+    @overload
+    def received(self, terminal: int, rate: float) -> float: ...
+    @overload
+    def received(self, terminal: int, rate: Floats) -> Floats: ...
+    def received(self, terminal: int, rate: Any) -> Any:
+        """Received power at any real legal rate, or at each of an array of them."""
+        rates = self._priced(terminal, rate)
+        return _shaped_like(rate, received_at_each(self.curves[terminal], rates))
+
+    @overload
+    def power(self, terminal: int, rate: float, gain: float = 1.0) -> float: ...
+    @overload
+    def power(self, terminal: int, rate: Floats, gain: float | Floats = 1.0) -> Floats: ...
+    def power(self, terminal: int, rate: Any, gain: Any = 1.0) -> Any:
+        """Transmit power at this rate and power gain."""
+        return self.received(terminal, rate) / _positive(gain)
+
+    def derivative(self, terminal: int, rate: Any, gain: Any = 1.0) -> Any:
+        """The derivative of transmit power. Where it jumps, this is the value from below."""
+        rates = self._priced(terminal, rate)
+        heights = height_at_each(self.curves[terminal], rates)
+        return _shaped_like(rate, LN4 * 4.0**heights) / _positive(gain)
+
+    def check(self, scenario: Scenario) -> None:
+        if len(self.curves) != len(scenario):
+            raise InputError(
+                f"the law is for {len(self.curves)} terminals, but {scenario.name} has "
+                f"{len(scenario)}"
+            )
+        for index, terminal in enumerate(scenario.terminals):
+            if terminal.max_rate > self.max_rate(index) * (1 + RATE_SLACK):
+                raise InputError(
+                    f"the law prices terminal {index} up to rate {self.max_rate(index):g}, but "
+                    f"its legal rates reach {terminal.max_rate:g}"
+                )
+
+    def check_finite(self, scenario: Scenario, index: int, rate: float) -> None:
+        """Raise if a terminal's power at `rate` and its worst gain is too large to add up."""
+        if not self.power(index, rate, scenario.terminals[index].gain.smallest) < 1e290:
+            raise LimitError(
+                f"{scenario.name}: terminal {index}: under this law the power at rate {rate:g} "
+                "overflows. Shorten the `deadline` or scale the `arrivals` down."
+            )
+
+    def slot_received(self, rates: Floats, gains: Floats) -> Floats:
+        return np.array([self.received(index, row) for index, row in enumerate(rates)])
+
+    def mean_power(self, terminal: int, usage: Usage) -> float:
+        return float(usage.probabilities @ self.power(terminal, usage.rates, usage.gains))
+
+    def mean_powers(self, usages: Sequence[Usage]) -> Floats:
+        return np.array([self.mean_power(index, usage) for index, usage in enumerate(usages)])
+
+    def _priced(self, terminal: int, rate: Any) -> Floats:
+        rates = np.asarray(rate, dtype=float).ravel()
+        limit = self.max_rate(terminal)
+        priced = (rates >= 0) & (rates <= limit * (1 + RATE_SLACK))
+        if not priced.all():
+            raise InputError(
+                f"terminal {terminal} has a price for rates 0 to {limit:g}, not {rates[~priced][0]:g}"
+            )
+        return rates
+
+
+def _shaped_like(given: Any, values: Floats) -> Any:
+    return values.reshape(np.shape(given)) if np.ndim(given) else float(values[0])
+
+
+def _positive(gain: Any) -> Any:
+    if not np.all(np.greater(gain, 0)):
+        raise InputError(f"a gain must be positive, not {np.min(gain):g}")
+    return np.asarray(gain) if np.ndim(gain) else float(gain)

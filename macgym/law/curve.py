@@ -1,0 +1,88 @@
+"""One terminal's received power as a function of its rate."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from macgym.arrays import Floats, compiled, inlined
+
+LN4 = math.log(4)
+
+
+class Curve(NamedTuple):
+    """A convex curve in pieces, on each of which log4(derivative / ln 4) is linear in the rate.
+
+    That *height* is the position on the sum-rate axis for a stack, where `slope` is 1, and
+    `rate / share` for TDMA. Piece `k` covers `edges[k]` to `edges[k + 1]`; it starts at
+    `heights[k]`, and `received[k]` is the power of everything below it.
+    """
+
+    edges: Floats
+    heights: Floats
+    received: Floats
+    slope: float
+
+    @classmethod
+    def of(cls, thicknesses: Floats, heights: Floats, slope: float = 1.0) -> "Curve":
+        if not len(thicknesses):
+            thicknesses, heights = np.zeros(1), np.zeros(1)
+        with np.errstate(over="ignore"):
+            costs = 4.0**heights * np.expm1(LN4 * slope * thicknesses) / slope
+        edges = np.concatenate([[0.0], np.cumsum(thicknesses)])
+        return cls(edges, np.array(heights), np.concatenate([[0.0], np.cumsum(costs)]), slope)
+
+
+@inlined
+def _last_at_most(rising: Floats, count: int, value: float) -> int:
+    """The last of the first `count` entries that is at most `value`, or else 0."""
+    low = 0
+    while count > 1:
+        half = count // 2
+        low += half if rising[low + half] <= value else 0
+        count -= half
+    return low
+
+
+@inlined
+def _piece(curve: Curve, rate: float) -> int:
+    # A rate on an edge, give or take rounding, belongs to the piece that it has just filled.
+    return _last_at_most(curve.edges, len(curve.heights), rate * (1 - 1e-12))
+
+
+@inlined
+def received_at(curve: Curve, rate: float) -> float:
+    piece = _piece(curve, rate)
+    growth = math.expm1(LN4 * curve.slope * (rate - curve.edges[piece])) / curve.slope
+    return float(curve.received[piece] + math.exp(LN4 * curve.heights[piece]) * growth)
+
+
+@inlined
+def height_at(curve: Curve, rate: float) -> float:
+    """The height just below `rate`, or just above it at rate 0."""
+    piece = _piece(curve, rate)
+    return float(curve.heights[piece] + curve.slope * (rate - curve.edges[piece]))
+
+
+@inlined
+def rate_at(curve: Curve, height: float) -> float:
+    """The rate at which the curve reaches `height`: the monotone inverse of `height_at`."""
+    piece = _last_at_most(curve.heights, len(curve.heights), height)
+    inside = max(height - curve.heights[piece], 0.0) / curve.slope
+    return float(min(curve.edges[piece] + inside, curve.edges[piece + 1]))
+
+
+@compiled
+def received_at_each(curve: Curve, rates: Floats) -> Floats:
+    received = np.empty(len(rates))
+    for index in range(len(rates)):
+        received[index] = received_at(curve, rates[index])
+    return received
+
+
+@compiled
+def height_at_each(curve: Curve, rates: Floats) -> Floats:
+    heights = np.empty(len(rates))
+    for index in range(len(rates)):
+        heights[index] = height_at(curve, rates[index])
+    return heights

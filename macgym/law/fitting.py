@@ -1,0 +1,63 @@
+"""The best stack for given distributions of rate and gain, which is a sort."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from macgym.arrays import Floats, Ints
+from macgym.errors import InputError
+from macgym.law.base import RATE_SLACK
+from macgym.law.stack import StackLaw
+from macgym.law.usage import Usage
+from macgym.scenario import Scenario
+
+_TIE = 1e-11
+#: A terminal with more distinct rates than this gets as many layers of equal thickness.
+MAX_LAYERS = 1024
+
+
+def falling_order(tails: Sequence[Floats]) -> Ints:
+    """The owner of each layer in falling order of `tails`; on a tie the later terminal is lower."""
+    values = np.concatenate(tails)
+    owners = np.repeat(np.arange(len(tails)), [len(tail) for tail in tails])
+    order = np.argsort(-values, kind="stable")
+    ranked = values[order]
+    tie_group = np.cumsum(np.diff(ranked, prepend=ranked[:1]) < -_TIE * ranked)
+    return owners[order][np.lexsort((-owners[order], tie_group))]
+
+
+def stack_by_tails(edges: Sequence[Floats], tails: Sequence[Floats]) -> StackLaw:
+    """Stack each terminal's layers, which lie between its `edges`, in falling order of `tails`."""
+    owners = falling_order(tails)
+    thicknesses = np.empty(len(owners))
+    thicknesses[np.argsort(owners, kind="stable")] = np.concatenate([np.diff(e) for e in edges])
+    return StackLaw(owners, thicknesses, len(tails))
+
+
+def best_stack(scenario: Scenario, usages: Sequence[Usage]) -> StackLaw:
+    """The law of least weighted sum-power when the terminals use the channel like this.
+
+    Layers go in falling order of T(r) = E[weight / gain; rate > r]. Each terminal owns layers up
+    to its largest legal rate; the unused ones end on top.
+    """
+    if len(usages) != len(scenario):
+        raise InputError(f"there are {len(usages)} usages for {len(scenario)} terminals")
+    edges, tails = [], []
+    for terminal, usage in zip(scenario.terminals, usages, strict=True):
+        edges.append(_layer_edges(usage.rates, terminal.max_rate))
+        tails.append(terminal.weight * usage.tail(edges[-1]))
+    return stack_by_tails(edges, tails)
+
+
+def unit_deadline_law(scenario: Scenario) -> StackLaw:
+    """The best law for sending every arrival at once. It needs no solver and no grid."""
+    return best_stack(scenario, [Usage.immediate(terminal) for terminal in scenario.terminals])
+
+
+def _layer_edges(rates: Floats, max_rate: float) -> Floats:
+    used = np.unique(rates)
+    if len(used) > MAX_LAYERS:
+        used = np.linspace(0, used[-1], MAX_LAYERS + 1)
+    inner = used[(used > 0) & (used < max_rate * (1 - RATE_SLACK))]
+    distinct = inner[np.diff(inner, prepend=0) > 1e-12 * max_rate]
+    return np.concatenate([[0.0], distinct, [max_rate]]) if max_rate else np.zeros(1)

@@ -1,0 +1,130 @@
+"""The stated limits, checked by arithmetic alone before any work starts."""
+
+import math
+import os
+import sys
+from dataclasses import dataclass
+
+from macgym.errors import LimitError, located
+from macgym.scenario import Scenario, Terminal
+
+MAX_STATES = 20_000_000
+MAX_GRID_RATES = 100_000
+MAX_DEADLINE = 100_000
+#: Powers stay within 10 ** ±280, which leaves floats room to add them up.
+MAX_POWER_DECADES = 280
+BYTES_PER_STATE = 160
+
+
+@dataclass(frozen=True)
+class Size:
+    """What solving a scenario would take. `states` is infinite when past counting."""
+
+    states: float
+    memory_bytes: float
+    peak_power_decades: float
+
+
+def count_states(terminal: Terminal) -> float:
+    """The buffers that a terminal can reach, times its gains."""
+    values, waiting = len(terminal.arrivals), terminal.deadline - 1
+    if waiting * math.log10(values) > 200:
+        return math.inf
+    tails = waiting if values == 1 else (values**waiting - 1) // (values - 1)
+    return (1 + terminal.peak_units * float(tails)) * values * len(terminal.gain)
+
+
+def estimate(scenario: Scenario) -> Size:
+    """The states, memory and largest power of a scenario, without building anything."""
+    states = sum(map(count_states, scenario.terminals))
+    height = sum(terminal.max_rate for terminal in scenario.terminals)
+    dearest = max(
+        math.log10(max(terminal.weight, 1)) - math.log10(terminal.gain.smallest)
+        for terminal in scenario.terminals
+    )
+    return Size(states, states * BYTES_PER_STATE, height * math.log10(4) + max(dearest, 0))
+
+
+def check_powers(scenario: Scenario) -> None:
+    """Refuse a scenario in which the power of some legal rate would leave the range of floats."""
+    for index, terminal in enumerate(scenario.terminals):
+        with located(f"{scenario.name}: terminal {index}"):
+            if terminal.deadline > MAX_DEADLINE:
+                raise LimitError(f"deadline: the limit is {MAX_DEADLINE:,} slots")
+            scales = {"gain": terminal.gain.values, "weight": [terminal.weight]}
+            for key, values in scales.items():
+                if not 1e-100 <= min(values) <= max(values) <= 1e100:
+                    raise LimitError(f"{key}: must lie between 1e-100 and 1e100")
+    decades = estimate(scenario).peak_power_decades
+    if decades > MAX_POWER_DECADES:
+        index = max(range(len(scenario)), key=lambda index: scenario.terminals[index].max_rate)
+        worst = scenario.terminals[index]
+        raise LimitError(
+            f"{scenario.name}: terminal {index}: `arrivals` of {worst.arrivals.largest:g} bits with "
+            f"a `deadline` of {worst.deadline} allow powers near 10^{decades:.0f}; the limit is "
+            f"10^{MAX_POWER_DECADES}. Shorten the deadline or scale the arrivals down: they are "
+            "bits per real channel use, and a trace takes `mean` or `scale`."
+        )
+
+
+def check_grid(terminal: Terminal) -> None:
+    """Refuse a grid with too many rates to list."""
+    if terminal.max_units > MAX_GRID_RATES:
+        raise LimitError(
+            f"a `step` of {terminal.step:g} makes {terminal.max_units:.3g} rates up to "
+            f"{terminal.max_rate:g}; the limit is {MAX_GRID_RATES:,}. Use a step of at least "
+            f"{terminal.max_rate / MAX_GRID_RATES:.2g} that fits the arrivals."
+        )
+
+
+def check_states(states: float) -> None:
+    """Refuse more states than the limit, or than there is memory for."""
+    advice = "Shorten the `deadline`, use a coarser `step`, or allow fewer values (`levels`)."
+    if states > MAX_STATES:
+        count = f"about {states:.3g}" if math.isfinite(states) else "over 1e200"
+        raise LimitError(f"there are {count} states; the limit is {MAX_STATES:,}. {advice}")
+    needed, available = states * BYTES_PER_STATE, _available_memory()
+    if needed > max(available, 1e6):
+        raise LimitError(
+            f"{states:,.0f} states need about {needed / 1e9:.2f} GB of memory, and "
+            f"{max(available, 0) / 1e9:.2f} GB is available. {advice}"
+        )
+
+
+def check_solvable(scenario: Scenario) -> None:
+    """Refuse a scenario that the exact solver cannot take."""
+    check_powers(scenario)
+    for index, terminal in enumerate(scenario.terminals):
+        with located(f"{scenario.name}: terminal {index}"):
+            check_grid(terminal)
+            check_states(count_states(terminal))
+    with located(f"{scenario.name}: all terminals together"):
+        check_states(estimate(scenario).states)
+
+
+def is_small(terminal: Terminal, states: float) -> bool:
+    """Whether the terminal's grid can be listed and it has at most this many states."""
+    return terminal.max_units <= MAX_GRID_RATES and count_states(terminal) <= states
+
+
+def _available_memory() -> float:
+    """The machine's memory, or what a container's or process's cap leaves of it."""
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    page = os.sysconf("SC_PAGE_SIZE")
+    available = float(page * os.sysconf("SC_PHYS_PAGES"))
+    container = _first_number("/sys/fs/cgroup/memory.max")
+    cap, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if cap != resource.RLIM_INFINITY:
+        available = min(available, cap - page * _first_number("/proc/self/statm"))
+    return min(available, container or math.inf)
+
+
+def _first_number(path: str) -> int:
+    try:
+        with open(path) as file:
+            return int(file.read().split()[0])
+    except (OSError, ValueError):
+        return 0

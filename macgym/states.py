@@ -1,0 +1,171 @@
+"""The buffers that a terminal can reach on the grid, numbered by arithmetic.
+
+Bits leave in order of urgency, so a *carried* buffer (after sending, before the next arrival) is
+some zeros, one part-sent *head*, and whole arrivals. The arrivals behind the head name a *block*,
+numbered as in a heap: appending arrival `a` to block `b` gives `b * values + 1 + a`. A head of
+`h` steps in block `b` has index `b * peak + h`, and the empty buffer has index 0.
+
+A *state* is a gain, an arrival and a carried buffer; tables over states have that shape.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from macgym import limits
+from macgym.arrays import Floats, Ints, compiled, inlined
+from macgym.grid import on_grid
+from macgym.scenario import Terminal
+
+
+class Moves(NamedTuple):
+    """The buffer's dynamics, in steps.
+
+    With arrival `a` on carried buffer `c`, `due[a, c]` must leave, and sending just that carries
+    `rest[a, c]`. Each further step sent turns a carried buffer `x` into `lighter[x]`.
+    """
+
+    due: Ints
+    rest: Ints
+    lighter: Ints
+
+
+class StateSpace:
+    """All states of one terminal."""
+
+    def __init__(self, terminal: Terminal) -> None:
+        limits.check_grid(terminal)
+        states = limits.count_states(terminal)
+        limits.check_states(states)
+        self.terminal = terminal
+        self.size = int(states)
+        self.units = np.rint(terminal.arrivals.values / terminal.step).astype(np.int64)
+        self.carried_count = self.size // (len(self.units) * len(terminal.gain))
+        self.shape = (len(terminal.gain), len(self.units), self.carried_count)
+        self.moves = Moves(*_build_moves(self.units, self.carried_count))
+
+    @cached_property
+    def digits(self) -> Ints:
+        """For each number of steps, the index of that arrival, or -1."""
+        digits = np.full(self.units[-1] + 1, -1)
+        digits[self.units] = np.arange(len(self.units))
+        return digits
+
+    def describe(self, states: Ints) -> tuple[Floats, Floats]:
+        """The buffers, in bits, and the gains of these flat state indices."""
+        gain, arrival, carried = np.unravel_index(states, self.shape)
+        buffers = _buffers(self.units, self.terminal.deadline, carried, arrival)
+        return buffers * self.terminal.step, self.terminal.gain.values[gain]
+
+    def locate(self, buffers: Floats, gains: Floats) -> Ints:
+        """The flat index of each buffer and gain, or -1 where that is no state."""
+        step, known = self.terminal.step, self.terminal.gain
+        units = np.rint(np.nan_to_num(buffers / step)).astype(np.int64)
+        index = _locate(units, self.digits, self.carried_count)
+        gain = known.index_of(gains)
+        valid = (index >= 0) & on_grid(buffers, step).all(axis=1)
+        valid &= np.isclose(known.values[gain], gains, rtol=1e-6, atol=0)
+        return np.where(valid, gain * self.shape[1] * self.shape[2] + index, -1)
+
+    def successors(self, table: Ints) -> Ints:
+        """The carried buffer after each state, when it sends `table` steps."""
+        return _successors(self.moves, table)
+
+    def immediate_table(self) -> Ints:
+        """The whole buffer of each state, in steps."""
+        totals = _totals(self.moves.lighter)[None, :] + self.units[:, None].astype(np.int32)
+        return np.broadcast_to(totals, self.shape).copy()
+
+
+@inlined
+def after_sending(moves: Moves, arrival: int, carried: int, rate: int) -> int:
+    following = moves.rest[arrival, carried]
+    for _ in range(rate - moves.due[arrival, carried]):
+        following = moves.lighter[following]
+    return int(following)
+
+
+@inlined
+def _append(index: int, arrival: int, units: Ints) -> int:
+    if index == 0:
+        return int(units[arrival])
+    block, head = divmod(index - 1, units[-1])
+    return int((block * len(units) + 1 + arrival) * units[-1] + head + 1)
+
+
+@compiled
+def _build_moves(units: Ints, count: int) -> tuple[Ints, Ints, Ints]:
+    values, peak = len(units), max(units[-1], 1)
+    blocks = (count - 1) // peak
+    headless = np.zeros(blocks * values + 1, np.int32)
+    for block in range(1, len(headless)):
+        before, arrival = divmod(block - 1, values)
+        headless[block] = _append(headless[before], arrival, units)
+    lighter = np.arange(-1, count - 1).astype(np.int32)
+    lighter[0] = 0
+    for block in range(blocks):
+        lighter[block * peak + 1] = headless[block]
+    due = np.zeros((values, count), np.int32)
+    rest = np.zeros((values, count), np.int32)
+    for arrival in range(values):
+        for carried in range(count):
+            full = _append(carried, arrival, units)
+            if full < count:
+                rest[arrival, carried] = full
+            else:  # The head has reached the front, so it must leave now.
+                block, head = divmod(full - 1, peak)
+                due[arrival, carried], rest[arrival, carried] = head + 1, headless[block]
+    return due, rest, lighter
+
+
+@compiled
+def _buffers(units: Ints, deadline: int, carried: Ints, arrival: Ints) -> Ints:
+    buffers = np.zeros((len(carried), deadline), np.int64)
+    for row in range(len(carried)):
+        buffers[row, -1] = units[arrival[row]]
+        if carried[row]:
+            block, head = divmod(carried[row] - 1, units[-1])
+            place = deadline - 2
+            while block:
+                block, digit = divmod(block - 1, len(units))
+                buffers[row, place] = units[digit]
+                place -= 1
+            buffers[row, place] = head + 1
+    return buffers
+
+
+@compiled
+def _locate(buffers: Ints, digits: Ints, count: int) -> Ints:
+    peak, values = len(digits) - 1, digits[-1] + 1
+    found = np.full(len(buffers), -1)
+    for row in range(len(buffers)):
+        block = head = 0
+        for place in range(buffers.shape[1]):
+            entry, last = buffers[row, place], place == buffers.shape[1] - 1
+            if not 0 <= entry <= peak or ((head or last) and digits[entry] < 0):
+                break
+            if last:
+                found[row] = digits[entry] * count + block * peak + head
+            elif head:
+                block = block * values + 1 + digits[entry]
+            else:
+                head = entry
+    return found
+
+
+@compiled
+def _successors(moves: Moves, table: Ints) -> Ints:
+    following = np.empty(table.shape, np.int32)
+    for gain, arrival, carried in np.ndindex(table.shape):
+        rate = table[gain, arrival, carried]
+        following[gain, arrival, carried] = after_sending(moves, arrival, carried, rate)
+    return following
+
+
+@compiled
+def _totals(lighter: Ints) -> Ints:
+    totals = np.zeros(len(lighter), np.int32)
+    for carried in range(1, len(lighter)):
+        totals[carried] = totals[lighter[carried]] + 1
+    return totals

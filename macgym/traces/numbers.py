@@ -1,0 +1,82 @@
+"""Numbers as people write them, and which decimal mark a column uses."""
+
+import math
+import re
+from collections.abc import Iterable
+from datetime import UTC, datetime
+
+from macgym.errors import InputError
+
+MISSING = frozenset({"", "-", "--", "–", "—", "?", "na", "n/a", "#n/a", "nan", "null", "none"})
+
+_SPACES = " '’_\u00a0\u2009\u202f"
+_OTHER_MARK = {".": ",", ",": "."}
+
+
+def _pattern(mark: str) -> re.Pattern[str]:
+    group = f"[{_OTHER_MARK[mark]}{_SPACES}]"
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{2,3}})*{group}\d{{3}})"
+    return re.compile(rf"[-+−]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?", re.ASCII)
+
+
+_PATTERNS = {mark: _pattern(mark) for mark in _OTHER_MARK}
+_TO_PLAIN = {
+    mark: str.maketrans({mark: ".", "−": "-", **dict.fromkeys(other + _SPACES)})
+    for mark, other in _OTHER_MARK.items()
+}
+
+
+def parse(cell: str, mark: str) -> float | None:
+    """The cell's number with `mark` as the decimal mark: NaN if missing, None if it is text."""
+    cell = cell.strip()
+    if _PATTERNS[mark].fullmatch(cell):
+        return float(cell.translate(_TO_PLAIN[mark]))
+    return math.nan if cell.lower() in MISSING else None
+
+
+def parse_time(cell: str) -> float | None:
+    """Seconds from an ISO date and time, or from a time of day."""
+    cell = cell.strip()
+    for text in (cell, f"1970-01-01 {cell}") if ":" in cell else ():
+        try:
+            moment = datetime.fromisoformat(text)
+        except ValueError:
+            continue
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    return None
+
+
+def possible_marks(cell: str) -> list[str]:
+    """The decimal marks under which the cell is a number."""
+    return [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell.strip())]
+
+
+def is_number(cell: str) -> bool:
+    return bool(possible_marks(cell))
+
+
+def evident_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark shown by the first cell that reads one way only."""
+    return next((marks[0] for marks in map(possible_marks, cells) if len(marks) == 1), None)
+
+
+def guess_mark(cells: list[str], delimiter: str | None, notes: list[str]) -> str:
+    """The decimal mark of a column whose every mark has three digits after it, as in 1,234."""
+    numbers = [cell.strip() for cell in cells if is_number(cell)]
+    marked = [cell for cell in numbers if "." in cell or "," in cell]
+    if not marked:
+        return "."
+    seen = "," if "," in marked[0] else "."
+    # No program writes both 5.020 and 562 as decimals: it would pad the one or trim the other.
+    padded = sum(cell.endswith("0") for cell in marked)
+    bare = sum(cell.isdigit() and len(cell) == 3 for cell in numbers)
+    if padded >= 5 and bare >= 5:
+        notes.append(f"{marked[0]!r} was read as thousands; `decimal` overrides that")
+        return _OTHER_MARK[seen]
+    if seen == "." and delimiter != ";" and not (padded and bare):
+        return "."
+    raise InputError(
+        f"{marked[0]!r} could have a decimal mark or a thousands separator. "
+        f'Set decimal = "{seen}" for a decimal mark, or decimal = "{_OTHER_MARK[seen]}" '
+        "for thousands."
+    )
