@@ -12,7 +12,7 @@ from macgym.errors import InputError
 from macgym.grid import on_grid
 from macgym.law import Usage
 from macgym.scenario import Terminal
-from macgym.states import Moves, StateSpace, after_sending
+from macgym.states import Moves, StateSpace, after_sending, after_states
 from macgym.traffic import Path
 
 _BATCH_ENTRIES = 1 << 18
@@ -163,7 +163,7 @@ def tabulate(scheduler: Scheduler, space: StateSpace) -> TableScheduler | None:
             if not on_grid(rates, step).all():
                 return None
             table.ravel()[states] = np.rint(rates / step)
-            reached.append(_reached(space.moves, states, table.ravel()))
+            reached.append(after_states(space.moves, states, table.ravel()[states]))
             asked.append(states[:256])
         frontier = np.unique(np.concatenate(reached))
         frontier = frontier[~seen[frontier]]
@@ -187,12 +187,3 @@ def _legal_rates(scheduler: Scheduler, space: StateSpace, states: Ints) -> Float
     worst = int(np.isfinite(rates).argmin())
     _checked_rate(rates[worst], buffers[worst])
     return np.clip(rates, buffers[:, 0], buffers.sum(axis=1))
-
-
-@compiled
-def _reached(moves: Moves, states: Ints, table: Ints) -> Ints:
-    values, count = moves.due.shape
-    following = np.empty(len(states), np.int64)
-    for index, state in enumerate(states):
-        following[index] = after_sending(moves, state // count % values, state % count, table[state])
-    return following

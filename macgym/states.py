@@ -70,7 +70,7 @@ class StateSpace:
 
     def successors(self, table: Ints) -> Ints:
         """The carried buffer after each state, when it sends `table` steps."""
-        return _successors(self.moves, table)
+        return after_states(self.moves, np.arange(self.size), table.ravel()).reshape(self.shape)
 
     def immediate_table(self) -> Ints:
         """The whole buffer of each state, in steps."""
@@ -84,6 +84,16 @@ def after_sending(moves: Moves, arrival: int, carried: int, rate: int) -> int:
     for _ in range(rate - moves.due[arrival, carried]):
         following = moves.lighter[following]
     return int(following)
+
+
+@compiled
+def after_states(moves: Moves, states: Ints, rates: Ints) -> Ints:
+    """The carried buffer after each flat state index, when it sends the matching rate in steps."""
+    values, count = moves.due.shape
+    following = np.empty(len(states), np.int32)
+    for index, state in enumerate(states):
+        following[index] = after_sending(moves, state // count % values, state % count, rates[index])
+    return following
 
 
 @inlined
@@ -152,15 +162,6 @@ def _locate(buffers: Ints, digits: Ints, count: int) -> Ints:
             else:
                 head = entry
     return found
-
-
-@compiled
-def _successors(moves: Moves, table: Ints) -> Ints:
-    following = np.empty(table.shape, np.int32)
-    for gain, arrival, carried in np.ndindex(table.shape):
-        rate = table[gain, arrival, carried]
-        following[gain, arrival, carried] = after_sending(moves, arrival, carried, rate)
-    return following
 
 
 @compiled

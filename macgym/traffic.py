@@ -56,6 +56,15 @@ def new_key(generator: np.random.Generator) -> int:
     return int(generator.integers(2**63))
 
 
+@compiled
+def next_key(keys: Ints) -> Ints:
+    """The key of each next episode, from a counter that no slot uses."""
+    following = np.empty(len(keys), np.int64)
+    for index in range(len(keys)):
+        following[index] = int(uniform(keys[index], -2) * 2.0**63)
+    return following
+
+
 @dataclass(frozen=True, eq=False)
 class Path:
     """One terminal's arrivals, in bits, and gains, slot by slot."""

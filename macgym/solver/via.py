@@ -52,7 +52,7 @@ class Response:
     def state_values(self) -> Floats:
         """The power of each state's best move plus the value that it carries over."""
         space, table = self.scheduler.space, self.scheduler.table
-        costs = self.received[table] * (1 / self.terminal.gain.values)[:, None, None]
+        costs = self.received[table] / self.terminal.gain.values[:, None, None]
         return np.asarray(costs + self.values[space.successors(table)])
 
 

@@ -1,0 +1,20 @@
+"""The environments: one terminal, its vector form, and all terminals together."""
+
+import gymnasium as gym
+
+from macgym.envs.parallel import ChannelEnv
+from macgym.envs.setup import ENV_ID, EPISODE_SLOTS
+from macgym.envs.terminal import TerminalEnv
+from macgym.envs.vector import TerminalVectorEnv
+
+__all__ = ["ENV_ID", "ChannelEnv", "TerminalEnv", "TerminalVectorEnv", "parallel_env"]
+
+#: PettingZoo's name for the constructor of a parallel environment.
+parallel_env = ChannelEnv
+
+gym.register(
+    ENV_ID,
+    entry_point="macgym.envs:TerminalEnv",
+    vector_entry_point="macgym.envs:TerminalVectorEnv",
+    max_episode_steps=EPISODE_SLOTS,
+)

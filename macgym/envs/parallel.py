@@ -1,0 +1,149 @@
+"""All terminals together, as a PettingZoo parallel environment."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.error import ResetNeeded
+from pettingzoo import ParallelEnv
+
+from macgym.envs.rendering import RENDER_MODES, Renderer
+from macgym.envs.setup import DEFAULT_SCENARIO, EPISODE_SLOTS, LawLike, resolve_law
+from macgym.envs.terminal import Observation, TerminalEnv
+from macgym.errors import InputError, MacgymError, located, require_count
+from macgym.law import Law, Usage, best_stack, count_outages
+from macgym.scenario import Scenario, ScenarioLike
+
+
+class ChannelEnv(ParallelEnv):  # type: ignore[misc]
+    """Agents `terminal_0`, `terminal_1`, ... share the channel. Each has a `TerminalEnv`'s contract.
+
+    An agent observes only its own buffer and gain; `state()` joins all observations for a
+    centralised critic. Episodes are truncated after `max_cycles` slots.
+
+    With `refit_every=N`, after every N slots the law becomes the best one for the rates and gains
+    of those slots, for all terminals at once. It lasts across episodes, until a seeded reset
+    restores the first law. Every slot is checked for outage, which would raise.
+    """
+
+    metadata = {"name": "macgym_channel_v0", "render_modes": RENDER_MODES, "render_fps": 4}  # noqa: RUF012
+
+    def __init__(
+        self,
+        scenario: ScenarioLike = DEFAULT_SCENARIO,
+        law: LawLike | None = None,
+        continuous: bool = False,
+        replay: bool = False,
+        regret: bool = True,
+        refit_every: int | None = None,
+        max_cycles: int = EPISODE_SLOTS,
+        render_mode: str | None = None,
+    ) -> None:
+        require_count("max_cycles", max_cycles)
+        if refit_every is not None:
+            require_count("refit_every", refit_every)
+        self._renderer = Renderer(render_mode, 4)
+        self.render_mode, self.refit_every, self.max_cycles = render_mode, refit_every, max_cycles
+        self.scenario = Scenario.load(scenario)
+        self.law = self._first_law = resolve_law(self.scenario, law)
+        self.envs = {
+            f"terminal_{index}": TerminalEnv(self.scenario, index, self.law, continuous, replay, regret)
+            for index in range(len(self.scenario))
+        }
+        self.possible_agents = list(self.envs)
+        self.agents: list[str] = []
+        self.observation_spaces = {name: env.setup.observation_space() for name, env in self.envs.items()}
+        self.action_spaces = {name: env.action_space for name, env in self.envs.items()}
+        high = np.concatenate([space.high for space in self.observation_spaces.values()])
+        self.state_space = spaces.Box(np.zeros_like(high), high)
+        self._state: Observation | None = None
+        self._recent: list[tuple[list[float], list[float]]] = []
+        self._slot = 0
+
+    def observation_space(self, agent: str) -> spaces.Box:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> spaces.Space[Any]:
+        return self.action_spaces[agent]
+
+    def set_law(self, law: LawLike) -> None:
+        """Give all terminals another law from the next slot on."""
+        self._first_law = self._apply(resolve_law(self.scenario, law))
+
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[dict[str, Observation], dict[str, dict[str, Any]]]:
+        seeds: list[int | None] = [None] * len(self.envs)
+        if seed is not None:
+            seeds = np.random.SeedSequence(seed).generate_state(len(self.envs)).tolist()
+            self._recent = []
+            self._apply(self._first_law)
+        observations, infos = {}, {}
+        for (name, env), own_seed in zip(self.envs.items(), seeds, strict=True):
+            observations[name], infos[name] = env.reset(seed=own_seed, options=options)
+        self.agents, self._slot = list(self.envs), 0
+        self._show(observations)
+        return observations, infos
+
+    def step(self, actions: dict[str, Any]) -> tuple[dict[str, Any], ...]:
+        self._check(actions)
+        gains = [env.gain for env in self.envs.values()]
+        observations, rewards, infos = {}, {}, {}
+        for name, env in self.envs.items():
+            observations[name], rewards[name], _, _, infos[name] = env.step(actions[name])
+        rates = [info["rate"] for info in infos.values()]
+        received = np.multiply([info["power"] for info in infos.values()], gains)
+        if count_outages(np.array(rates)[:, None].copy(), received[:, None].copy()):
+            raise MacgymError(f"outage: received powers {received} cannot carry rates {rates}")
+        self._refit(rates, gains)
+        self._slot += 1
+        truncated = self._slot >= self.max_cycles
+        if truncated:
+            self.agents = []
+        self._show(observations)
+        flags = dict.fromkeys(self.envs, False), dict.fromkeys(self.envs, truncated)
+        return observations, rewards, *flags, infos
+
+    def state(self) -> Observation:
+        if self._state is None:
+            raise ResetNeeded("call reset() first")
+        return self._state.copy()
+
+    def render(self) -> Any:
+        return self._renderer.show([env.frame() for env in self.envs.values()])
+
+    def close(self) -> None:
+        self._renderer.close()
+
+    def _check(self, actions: dict[str, Any]) -> None:
+        """Refuse before any terminal moves, so that they stay in the same slot."""
+        if not self.agents:
+            raise ResetNeeded("call reset() first")
+        if actions.keys() != self.envs.keys():
+            raise InputError(f"expected an action for each of {self.agents}, not {list(actions)}")
+        for name, env in self.envs.items():
+            with located(name):
+                env.check_action(actions[name])
+
+    def _refit(self, rates: list[float], gains: list[float]) -> None:
+        if self.refit_every is None:
+            return
+        self._recent.append((rates, gains))
+        if len(self._recent) == self.refit_every:
+            usages = [Usage.of_samples(*own) for own in np.transpose(self._recent, (2, 1, 0))]
+            self._apply(best_stack(self.scenario, usages))
+            self._recent = []
+
+    def _apply(self, law: Law) -> Law:
+        if law is not self.law:
+            for index, terminal in enumerate(self.scenario.terminals):
+                law.check_finite(self.scenario, index, terminal.max_rate)
+            for env in self.envs.values():
+                env.set_law(law)
+            self.law = law
+        return law
+
+    def _show(self, observations: dict[str, Observation]) -> None:
+        self._state = np.concatenate(list(observations.values()))
+        if self.render_mode == "human":
+            self.render()
