@@ -65,10 +65,10 @@ def evaluate(
     listed = list(schedulers) if isinstance(schedulers, Sequence) else [schedulers] * len(scenario)
     if len(listed) != len(scenario):
         raise InputError(f"there are {len(listed)} schedulers for {len(scenario)} terminals")
-    pairs = [
-        (_fastest_form(as_scheduler(given), terminal, index), terminal)
-        for index, (given, terminal) in enumerate(zip(listed, scenario.terminals, strict=True))
-    ]
+    pairs = []
+    for index, (given, terminal) in enumerate(zip(listed, scenario.terminals, strict=True)):
+        with located(f"terminal {index}"):
+            pairs.append((fastest_form(as_scheduler(given), terminal), terminal))
     if exact is not False and not replay:
         usages = [usage for pair in pairs if (usage := exact_usage(*pair)) is not None]
         if len(usages) == len(scenario):
@@ -132,13 +132,13 @@ def batch_means_interval(series: Floats) -> float:
     return float(special.stdtrit(len(batches) - 1, 0.975) * spread / np.sqrt(len(batches)))
 
 
-def _fastest_form(scheduler: Scheduler, terminal: Terminal, index: int) -> Scheduler:
+def fastest_form(scheduler: Scheduler, terminal: Terminal) -> Scheduler:
+    """The scheduler as a table if it can be one, or else unchanged."""
     if isinstance(scheduler, TableScheduler) and scheduler.fits(terminal):
         return scheduler
-    if not (scheduler.stationary and limits.is_small(terminal, MAX_TABULATED_STATES)):
-        return scheduler
-    with located(f"terminal {index}"):
+    if scheduler.stationary and limits.is_small(terminal, MAX_TABULATED_STATES):
         return tabulate(scheduler, StateSpace(terminal)) or scheduler
+    return scheduler
 
 
 def _weights(scenario: Scenario) -> Floats:

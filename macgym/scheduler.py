@@ -109,13 +109,7 @@ class TableScheduler(Scheduler):
         return np.asarray(self.table.ravel()[states] * terminal.step)
 
     def fits(self, terminal: Terminal) -> bool:
-        """Whether `terminal` has exactly this table's states, whatever their probabilities."""
-        own = self.space.terminal
-        return (
-            (own.deadline, own.step) == (terminal.deadline, terminal.step)
-            and np.array_equal(own.arrivals.values, terminal.arrivals.values)
-            and np.array_equal(own.gain.values, terminal.gain.values)
-        )
+        return self.space.terminal.has_states_of(terminal)
 
     def run(self, terminal: Terminal, path: Path) -> Floats:
         if not self.fits(terminal):
@@ -147,10 +141,6 @@ def tabulate(scheduler: Scheduler, space: StateSpace) -> TableScheduler | None:
     It is asked only about states that it reaches from an empty buffer, and about some of them
     twice, to catch memory and chance.
     """
-    if isinstance(scheduler, TableScheduler) and scheduler.fits(space.terminal):
-        return scheduler
-    if not scheduler.stationary:
-        return None
     step, count = space.terminal.step, space.carried_count
     table = space.immediate_table()
     seen = np.arange(count) == 0

@@ -79,9 +79,9 @@ class Path:
         return len(self.arrivals)
 
 
-def draw_path(terminal: Terminal, key: int, slots: int, replay: bool = False) -> Path:
+def draw_path(terminal: Terminal, key: int, slots: int, replay: bool = False, row: int = 0) -> Path:
     arrivals, gains = (
-        source.values[draw(Source.of(source, replay), key, stream, 0, 0, slots)]
+        source.values[draw(Source.of(source, replay), key, stream, 0, row, slots)]
         for stream, source in enumerate((terminal.arrivals, terminal.gain))
     )
     return Path(arrivals, gains)

@@ -6,7 +6,7 @@ from typing import Any
 from macgym.errors import unknown
 from macgym.law.base import Law, Pricing
 from macgym.law.continuous import ContinuousSolution, continuous_law
-from macgym.law.fitting import best_stack, unit_deadline_law
+from macgym.law.fitting import best_stack, stack_for_samples, unit_deadline_law
 from macgym.law.outage import count_outages
 from macgym.law.stack import Layer, StackLaw
 from macgym.law.tdma import TdmaLaw, tdma_law
@@ -24,6 +24,7 @@ __all__ = [
     "continuous_law",
     "count_outages",
     "law_from_dict",
+    "stack_for_samples",
     "tdma_law",
     "unit_deadline_law",
 ]

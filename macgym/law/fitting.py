@@ -12,7 +12,7 @@ from macgym.law.usage import Usage
 from macgym.scenario import Scenario
 
 _TIE = 1e-11
-#: A terminal with more distinct rates than this gets as many layers of equal thickness.
+#: A terminal with more distinct rates than this gets about as many layers, spread among them.
 MAX_LAYERS = 1024
 
 
@@ -49,6 +49,12 @@ def best_stack(scenario: Scenario, usages: Sequence[Usage]) -> StackLaw:
     return stack_by_tails(edges, tails)
 
 
+def stack_for_samples(scenario: Scenario, usages: Sequence[Usage]) -> StackLaw:
+    """A best stack for sampled usages, which stays affordable at rates not yet seen."""
+    pairs = zip(usages, scenario.terminals, strict=True)
+    return best_stack(scenario, [usage.hedged(terminal.max_rate) for usage, terminal in pairs])
+
+
 def unit_deadline_law(scenario: Scenario) -> StackLaw:
     """The best law for sending every arrival at once. It needs no solver and no grid."""
     return best_stack(scenario, [Usage.immediate(terminal) for terminal in scenario.terminals])
@@ -57,7 +63,9 @@ def unit_deadline_law(scenario: Scenario) -> StackLaw:
 def _layer_edges(rates: Floats, max_rate: float) -> Floats:
     used = np.unique(rates)
     if len(used) > MAX_LAYERS:
-        used = np.linspace(0, used[-1], MAX_LAYERS + 1)
+        ranks = np.linspace(0, 1, MAX_LAYERS // 3)
+        picks = [np.quantile(each, ranks, method="nearest") for each in (rates, used)]
+        used = np.unique([*picks, ranks * used[-1]])
     inner = used[(used > 0) & (used < max_rate * (1 - RATE_SLACK))]
     distinct = inner[np.diff(inner, prepend=0) > 1e-12 * max_rate]
     return np.concatenate([[0.0], distinct, [max_rate]]) if max_rate else np.zeros(1)

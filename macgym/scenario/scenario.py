@@ -85,6 +85,11 @@ class Scenario:
         """Equal for scenarios that have the same optimum."""
         return tuple(terminal.key for terminal in self.terminals)
 
+    def resembles(self, other: "Scenario") -> bool:
+        """Whether the two are the same but for their names and for rounding."""
+        pairs = zip(self.terminals, other.terminals, strict=False)
+        return len(self) == len(other) and all(own.resembles(theirs) for own, theirs in pairs)
+
     @property
     def notes(self) -> list[str]:
         """What was adjusted while reading."""

@@ -102,6 +102,23 @@ class Terminal:
         tables = [(d.values.tobytes(), d.probabilities.tobytes()) for d in (self.arrivals, self.gain)]
         return (*tables, self.deadline, self.weight, self.step)
 
+    def has_states_of(self, other: "Terminal") -> bool:
+        """Whether the two can meet the same buffers and gains, whatever their probabilities."""
+        return (
+            (self.deadline, self.step) == (other.deadline, other.step)
+            and _alike(self.arrivals.values, other.arrivals.values)
+            and _alike(self.gain.values, other.gain.values)
+        )
+
+    def resembles(self, other: "Terminal") -> bool:
+        """Whether the two are the same but for rounding."""
+        return (
+            self.has_states_of(other)
+            and self.weight == other.weight
+            and _alike(self.arrivals.probabilities, other.arrivals.probabilities)
+            and _alike(self.gain.probabilities, other.gain.probabilities)
+        )
+
     def trace_reports(self) -> dict[str, TraceReport]:
         """What was read from each trace, under the key that named it."""
         sources = {"arrivals": (self._arrivals, self.arrivals), "gain": (self._gain, self.gain)}
@@ -116,3 +133,7 @@ class Terminal:
             f"Terminal(arrivals={self.arrivals.values.tolist()}, gain={self.gain.values.tolist()}, "
             f"deadline={self.deadline}, weight={self.weight})"
         )
+
+
+def _alike(first: Floats, second: Floats) -> bool:
+    return first.shape == second.shape and np.allclose(first, second, rtol=1e-12, atol=0)

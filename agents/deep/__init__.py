@@ -1,0 +1,1 @@
+"""The Stable-Baselines3 agents. Importing one loads torch."""

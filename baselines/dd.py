@@ -1,0 +1,70 @@
+"""The derivative-directed (DD) scheduler, as Kapoor, Sreekumar and Pillai adapt it to this channel."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from baselines.simple import robust_rate
+from macgym import InputError, Law, Scheduler, Terminal
+from macgym.arrays import Floats, compiled, inlined
+from macgym.buffer import legal_rate, send
+from macgym.law.curve import LN4, Curve, height_at, rate_at
+from macgym.traffic import Path
+
+
+class DerivativeDirected(Scheduler):
+    """Keep the derivative of transmit power near a running price.
+
+    Each slot takes the rate at which the derivative reaches the price, raises it to the robust
+    rate and caps it at the buffer. Then price = beta * price + (1 - beta) * derivative at the rate
+    sent, taken from below where it jumps. The first price is the derivative at the first rate,
+    which is the robust one.
+    """
+
+    stationary = False
+
+    def __init__(self, law: Law, terminal: int, beta: float = 0.9) -> None:
+        if not 0 < beta <= 1:
+            raise InputError(f"beta must be above 0 and at most 1, not {beta!r}")
+        self.law, self.terminal, self.beta = law, terminal, float(beta)
+        self.reset()
+
+    def reset(self) -> None:
+        self.price = 0.0
+
+    def __call__(self, buffer: ArrayLike, gain: float = 1.0) -> float:
+        entries = np.array(buffer, dtype=float)
+        return float(self.follow(Path(entries[-1:].copy(), np.array([gain], float)), entries)[0])
+
+    def run(self, terminal: Terminal, path: Path) -> Floats:
+        self.reset()
+        rates = self.follow(path, np.zeros(terminal.deadline))
+        self.reset()
+        return rates
+
+    def follow(self, path: Path, buffer: Floats) -> Floats:
+        """Go on along a path from the present price and from `buffer`, which changes in place."""
+        curve = self.law.curves[self.terminal]
+        rates, self.price = _follow(curve, self.beta, self.price, buffer, path.arrivals, path.gains)
+        return rates
+
+
+@inlined
+def _derivative(curve: Curve, rate: float, gain: float) -> float:
+    return LN4 * math.exp(LN4 * height_at(curve, rate)) / gain
+
+
+@compiled
+def _follow(
+    curve: Curve, beta: float, price: float, buffer: Floats, arrivals: Floats, gains: Floats
+) -> tuple[Floats, float]:
+    rates = np.empty(len(arrivals))
+    for slot in range(len(arrivals)):
+        buffer[-1], gain = arrivals[slot], gains[slot]
+        wanted = rate_at(curve, math.log(price * gain / LN4) / LN4) if price else 0.0
+        rates[slot] = rate = legal_rate(buffer, max(wanted, robust_rate(buffer)))
+        derivative = _derivative(curve, rate, gain)
+        price = beta * price + (1 - beta) * derivative if price else derivative
+        send(buffer, rate)
+    return rates, price

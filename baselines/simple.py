@@ -1,0 +1,97 @@
+"""Schedulers that need no statistics and no law."""
+
+from collections import deque
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from macgym import Distribution, Scheduler, Terminal, Usage
+from macgym.arrays import Floats, compiled, inlined
+from macgym.buffer import send
+from macgym.traffic import Path
+
+_MAX_CONVOLVED_UNITS = 5000
+
+
+class Immediate(Scheduler):
+    """Send the whole buffer."""
+
+    def rates(self, buffers: Floats, gains: Floats) -> Floats:
+        return np.asarray(buffers.sum(axis=1))
+
+    def run(self, terminal: Terminal, path: Path) -> Floats:
+        return path.arrivals.copy()
+
+    def known_usage(self, terminal: Terminal) -> Usage:
+        return Usage.immediate(terminal)
+
+
+class Spread(Scheduler):
+    """Send an equal part of each arrival in each of its slots."""
+
+    stationary = False
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._recent: deque[float] = deque()
+
+    def __call__(self, buffer: ArrayLike, gain: float = 1.0) -> float:
+        entries = np.asarray(buffer, dtype=float)
+        self._recent.append(float(entries[-1]))
+        if len(self._recent) > len(entries):
+            self._recent.popleft()
+        return sum(self._recent) / len(entries)
+
+    def run(self, terminal: Terminal, path: Path) -> Floats:
+        return np.convolve(path.arrivals, np.ones(terminal.deadline))[: len(path)] / terminal.deadline
+
+    def known_usage(self, terminal: Terminal) -> Usage | None:
+        """The rate is the mean of the last `deadline` arrivals, whatever the gain."""
+        if terminal.max_units > _MAX_CONVOLVED_UNITS:
+            return None
+        arrivals, total = terminal.arrivals, np.ones(1)
+        single = np.bincount(np.rint(arrivals.values / terminal.step).astype(int), arrivals.probabilities)
+        for _ in range(terminal.deadline):
+            total = np.convolve(total, single)
+        rates = Distribution.of(terminal.grid_rates / terminal.deadline, total)
+        return Usage.independent(rates, terminal.gain)
+
+
+class Robust(Scheduler):
+    """Send the least steady rate that meets every deadline: max over d of sum(buffer[:d]) / d.
+
+    This is water-filling in time, our reading of the robust scheduler of Khojastepour and
+    Sabharwal (2004).
+    """
+
+    def rates(self, buffers: Floats, gains: Floats) -> Floats:
+        return _robust_rates(np.ascontiguousarray(buffers))
+
+    def run(self, terminal: Terminal, path: Path) -> Floats:
+        return _run_robust(path.arrivals, terminal.deadline)
+
+
+@inlined
+def robust_rate(buffer: Floats) -> float:
+    rate = total = 0.0
+    for place in range(len(buffer)):
+        total += buffer[place]
+        rate = max(rate, total / (place + 1))
+    return rate
+
+
+@compiled
+def _robust_rates(buffers: Floats) -> Floats:
+    return np.array([robust_rate(buffer) for buffer in buffers])
+
+
+@compiled
+def _run_robust(arrivals: Floats, deadline: int) -> Floats:
+    buffer, rates = np.zeros(deadline), np.empty(len(arrivals))
+    for slot in range(len(arrivals)):
+        buffer[-1] = arrivals[slot]
+        rates[slot] = robust_rate(buffer)
+        send(buffer, rates[slot])
+    return rates
