@@ -21,7 +21,11 @@ def exchange_slots(slots: int, every: int) -> set[int]:
 
 
 def law_from_exchange(
-    known: Scenario, players: Sequence[Player], paths: Sequence[Path], rates: Floats, memory: int | None
+    known: Scenario,
+    players: Sequence[Player],
+    paths: Sequence[Path],
+    rates: Floats,
+    memory: int | None,
 ) -> Law:
     """The next law, from the paths and rates so far.
 
@@ -33,5 +37,8 @@ def law_from_exchange(
         estimated = Scenario(estimates, known.step, known.name)
         return solve(estimated, work=DEFAULT_WORK / 10, interruptible=False).law
     window = min((rates.shape[1] + 1) // 2, memory or MAX_WINDOW, MAX_WINDOW)
-    usages = [Usage.of_samples(sent[-window:], path.gains[-window:]) for sent, path in zip(rates, paths, strict=True)]
+    usages = [
+        Usage.of_samples(sent[-window:], path.gains[-window:])
+        for sent, path in zip(rates, paths, strict=True)
+    ]
     return stack_for_samples(known, usages)

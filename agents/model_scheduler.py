@@ -5,7 +5,7 @@ from typing import Any
 
 from gymnasium import spaces
 
-from agents.shaping import feature_scales, features
+from agents.observations import feature_count, features
 from macgym import InputError, Scheduler, Terminal
 from macgym.arrays import Floats
 from macgym.envs.actions import legal_actions, observe, rates_of_actions
@@ -23,7 +23,8 @@ class ModelScheduler(Scheduler):
         self._continuous = isinstance(model.action_space, spaces.Box)
         self._masked = "action_masks" in inspect.signature(model.predict).parameters
         self._scaled = bool((model.observation_space.low == -1).all())
-        fits = model.observation_space.shape == (terminal.deadline + terminal.fades,)
+        width = feature_count(terminal) if self._scaled else terminal.deadline + terminal.fades
+        fits = model.observation_space.shape == (width,)
         if not (fits and (self._continuous or model.action_space.n == terminal.max_units + 1)):
             raise InputError(f"the model's spaces are not those of {terminal}")
 
@@ -31,7 +32,7 @@ class ModelScheduler(Scheduler):
         terminal = self.terminal
         observations = observe(terminal, buffers, gains)
         if self._scaled:
-            observations = features(terminal, feature_scales(terminal), observations)
+            observations = features(terminal, observations)
         masks = {"action_masks": legal_actions(terminal, buffers)} if self._masked else {}
         actions, _ = self.model.predict(observations, deterministic=True, **masks)
         return rates_of_actions(terminal, buffers, actions, self._continuous)

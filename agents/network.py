@@ -1,49 +1,71 @@
 """A trained network as a scheduler that needs neither torch nor pickle."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.shaping import feature_scales
-from macgym import Scheduler, Terminal
+from agents.observations import Scales, encode, scales_of
+from agents.prices import PriceRange, price_range, rate_ceilings, rate_for_price
+from macgym import InputError, Law, Scheduler, Terminal
 from macgym.arrays import Floats, Ints, compiled, inlined
 from macgym.buffer import legal_rate, send
 from macgym.grid import GRID_TOLERANCE
+from macgym.law.curve import Curve
 from macgym.traffic import Path
 
 ACTIVATIONS = ("Tanh", "ReLU", "LeakyReLU", "ELU", "SiLU")
 
-#: Layer widths, weights, activation, whether continuous, feature scales, gains, ceilings, step.
-_Network = tuple[Ints, Floats, int, bool, Floats, Floats, Floats, float]
 
+class Network(NamedTuple):
+    """A dense network. `weights` holds each layer's matrix (inputs by outputs), then its biases.
 
-@dataclass(eq=False)
-class NetworkScheduler(Scheduler):
-    """A dense network on scaled observations, with `activation` between its layers.
-
-    `weights` holds each layer's matrix (inputs by outputs) and then its biases. A discrete network
-    sends the legal rate, up to its gain's ceiling, with the highest output. A continuous one has
-    one output, whose tanh spans the rates from 0 to that ceiling.
+    `activation` is a position in `ACTIVATIONS`, and applies between the layers.
     """
 
-    terminal: Terminal
     widths: Ints
     weights: Floats
-    activation: str
+    activation: int
     continuous: bool
+
+
+class _Setting(NamedTuple):
+    scales: Scales
+    step: float
+    gains: Floats
     ceilings: Floats
+    curve: Curve
+    prices: PriceRange
+
+
+class NetworkScheduler(Scheduler):
+    """A network on the features of `agents.observations`, under the law that it was trained for.
+
+    A discrete network sends the legal rate, up to the ceiling, that has the highest output. A
+    continuous one has one output, whose tanh is a price.
+    """
+
+    def __init__(self, network: Network, terminal: Terminal, index: int, law: Law) -> None:
+        self.network = network
+        curve, ceilings = law.curves[index], rate_ceilings(terminal, index, law)
+        self._setting = _Setting(
+            scales_of(terminal),
+            terminal.step,
+            terminal.gain.values,
+            ceilings,
+            curve,
+            price_range(terminal, curve),
+        )
 
     def rates(self, buffers: Floats, gains: Floats) -> Floats:
-        return _rates(self._packed(), np.ascontiguousarray(buffers), gains)
+        if (
+            buffers.shape[1] * self._setting.scales[1] + (len(self._setting.gains) > 1)
+        ) != self.network.widths[0]:
+            raise InputError(f"this network is not for buffers of {buffers.shape[1]} entries")
+        return _rates(self.network, self._setting, np.ascontiguousarray(buffers), gains)
 
     def run(self, terminal: Terminal, path: Path) -> Floats:
-        return _run(self._packed(), terminal.deadline, path.arrivals, path.gains)
-
-    def _packed(self) -> _Network:
-        terminal, activation = self.terminal, ACTIVATIONS.index(self.activation)
-        layers = (self.widths, self.weights, activation, self.continuous)
-        return (*layers, feature_scales(terminal), terminal.gain.values, self.ceilings, terminal.step)
+        self(np.zeros(terminal.deadline))  # Refuses a terminal with another deadline.
+        return _run(self.network, self._setting, terminal.deadline, path.arrivals, path.gains)
 
 
 @inlined
@@ -58,10 +80,10 @@ def _activate(value: float, activation: int) -> Any:
 
 
 @compiled
-def _rate(network: _Network, buffer: Floats, gain: float) -> float:
-    widths, weights, activation, continuous, scales, gains, ceilings, step = network
-    signal = np.append(buffer, np.log(gain))[: widths[0]]
-    signal = np.minimum(np.maximum((signal - scales[0]) * scales[1], -1.0), 1.0)
+def _rate(network: Network, setting: _Setting, buffer: Floats, gain: float) -> float:
+    (widths, weights, activation, continuous), step = network, setting.step
+    signal = np.empty(widths[0])
+    encode(setting.scales, buffer, gain, signal)
     start = 0
     for layer in range(1, len(widths)):
         inputs, outputs = widths[layer - 1], widths[layer]
@@ -72,24 +94,30 @@ def _rate(network: _Network, buffer: Floats, gain: float) -> float:
             for target in range(outputs):
                 following[target] += value * row[target]
         signal, start = following, start + (inputs + 1) * outputs
-    ceiling = ceilings[np.argmin(np.abs(gains - gain))]
     if continuous:
-        return legal_rate(buffer, (np.tanh(signal[0]) + 1) / 2 * ceiling)
+        return legal_rate(
+            buffer, rate_for_price(setting.curve, setting.prices, np.tanh(signal[0]), gain)
+        )
+    ceiling = setting.ceilings[np.argmin(np.abs(setting.gains - gain))]
     lowest = int(np.ceil(buffer[0] / step - GRID_TOLERANCE))
     highest = max(int(min(buffer.sum(), ceiling) / step + GRID_TOLERANCE), lowest)
     return legal_rate(buffer, (lowest + np.argmax(signal[lowest : highest + 1])) * step)
 
 
 @compiled
-def _rates(network: _Network, buffers: Floats, gains: Floats) -> Floats:
-    return np.array([_rate(network, buffers[row], gains[row]) for row in range(len(gains))])
+def _rates(network: Network, setting: _Setting, buffers: Floats, gains: Floats) -> Floats:
+    return np.array(
+        [_rate(network, setting, buffers[row], gains[row]) for row in range(len(gains))]
+    )
 
 
 @compiled
-def _run(network: _Network, deadline: int, arrivals: Floats, gains: Floats) -> Floats:
+def _run(
+    network: Network, setting: _Setting, deadline: int, arrivals: Floats, gains: Floats
+) -> Floats:
     buffer, rates = np.zeros(deadline), np.empty(len(arrivals))
     for slot in range(len(arrivals)):
         buffer[-1] = arrivals[slot]
-        rates[slot] = _rate(network, buffer, gains[slot])
+        rates[slot] = _rate(network, setting, buffer, gains[slot])
         send(buffer, rates[slot])
     return rates

@@ -95,13 +95,17 @@ class _OnlineRun:
         _check(settings, self.slots, len(scenario))
         self.phases = _phases(scenario, settings)
         versions = zip(*(phase.terminals for phase in self.phases), strict=True)
-        self.known = Scenario([without_statistics(*each) for each in versions], self.phases[0].step, scenario.name)
+        self.known = Scenario(
+            [without_statistics(*each) for each in versions], self.phases[0].step, scenario.name
+        )
         check_solvable(self.known)
         self.optima = [solve(phase, interruptible=False) for phase in self.phases]
         self.optimal_laws = [_covering(optimum, self.known) for optimum in self.optima]
         self.switch_at = settings.switch_at or self.slots
         self.memory = settings.memory or (SWITCH_MEMORY if settings.switch_at else None)
-        self.law: Law = self.optimal_laws[0] if settings.law == "fixed" else unit_deadline_law(self.known)
+        self.law: Law = (
+            self.optimal_laws[0] if settings.law == "fixed" else unit_deadline_law(self.known)
+        )
         self.players = [self._player(index) for index in range(len(scenario))]
         self.paths = self._paths()
 
@@ -119,13 +123,18 @@ class _OnlineRun:
             for number, (phase, length) in enumerate(zip(self.phases, lengths, strict=False))
         ]
         return [
-            Path(np.concatenate([part.arrivals for part in own]), np.concatenate([part.gains for part in own]))
+            Path(
+                np.concatenate([part.arrivals for part in own]),
+                np.concatenate([part.gains for part in own]),
+            )
             for own in zip(*parts, strict=True)
         ]
 
     def _optimal_powers(self) -> Floats:
         """What the optimal scheme of each phase spends, slot by slot, on this run's draws."""
-        players = [OptimalPlayer(terminal, index) for index, terminal in enumerate(self.known.terminals)]
+        players = [
+            OptimalPlayer(terminal, index) for index, terminal in enumerate(self.known.terminals)
+        ]
         powers = []
         stretches = (slice(0, self.switch_at), slice(self.switch_at, None))
         for phase, law, stretch in zip(self.phases, self.optimal_laws, stretches, strict=False):
@@ -136,21 +145,30 @@ class _OnlineRun:
 
     def play(self, progress: Callable[[int, int], None] | None) -> OnlineResult:
         settings, slots = self.settings, self.slots
-        exchanges = exchange_slots(slots, settings.exchange_every) if settings.law == "learned" else set()
-        scored = {*np.geomspace(1, slots, 60).astype(int).tolist(), *np.linspace(0, slots, 41).astype(int).tolist()}
+        exchanges = (
+            exchange_slots(slots, settings.exchange_every) if settings.law == "learned" else set()
+        )
+        scored = {
+            *np.geomspace(1, slots, 60).astype(int).tolist(),
+            *np.linspace(0, slots, 41).astype(int).tolist(),
+        }
         scored = (scored | {self.switch_at, min(self.switch_at + 1, slots), slots}) - {0}
         generator = np.random.default_rng([settings.seed, 0, 2])
         rates, spent = np.empty((len(self.players), slots)), np.empty(slots)
         optimal, curve, outages, regret, start = self._optimal_powers(), [], 0, 0.0, 0
         for end in sorted(scored | exchanges):
             paths = [path[start:end] for path in self.paths]
-            sent = np.array([each.play(path, generator) for each, path in zip(self.players, paths, strict=True)])
+            sent = np.array(
+                [each.play(path, generator) for each, path in zip(self.players, paths, strict=True)]
+            )
             audit, spent[start:end] = score_paths(self.known, paths, sent, self.law)
             rates[:, start:end], outages = sent, outages + audit.outages
             regret += float(np.sum(spent[start:end] - optimal[start:end]))
             if end in exchanges:
                 past = [path[:end] for path in self.paths]
-                self._set_law(law_from_exchange(self.known, self.players, past, rates[:, :end], self.memory))
+                self._set_law(
+                    law_from_exchange(self.known, self.players, past, rates[:, :end], self.memory)
+                )
             if end in scored:
                 curve.append(self._score(end, regret))
             if end == settings.switch_at and settings.law == "fixed":
@@ -192,7 +210,9 @@ def _check(settings: OnlineSettings, slots: int, terminals: int) -> None:
     require_count("slots", slots)
     require_count("exchange-every", settings.exchange_every)
     if slots * terminals > MAX_TERMINAL_SLOTS:
-        raise InputError(f"slots: the limit for {terminals} terminals is {MAX_TERMINAL_SLOTS // terminals:,}")
+        raise InputError(
+            f"slots: the limit for {terminals} terminals is {MAX_TERMINAL_SLOTS // terminals:,}"
+        )
     if settings.memory is not None:
         require_count("memory", settings.memory, least=2)
     if (settings.switch_to is None) != (settings.switch_at is None):
@@ -206,7 +226,9 @@ def _phases(first: Scenario, settings: OnlineSettings) -> list[Scenario]:
     if settings.switch_to is None:
         return [first]
     second = Scenario.load(settings.switch_to)
-    shapes = [[(each.deadline, each.weight) for each in phase.terminals] for phase in (first, second)]
+    shapes = [
+        [(each.deadline, each.weight) for each in phase.terminals] for phase in (first, second)
+    ]
     if shapes[0] != shapes[1]:
         raise InputError(
             f"a switch changes only arrivals and gains, but the terminals' (deadline, weight) are "
@@ -219,7 +241,9 @@ def _phases(first: Scenario, settings: OnlineSettings) -> list[Scenario]:
 def _covering(optimum: Solution, known: Scenario) -> StackLaw:
     """The optimal law, with layers on top for rates that only the other phase can need."""
     owners, thicknesses = optimum.law.owners.tolist(), optimum.law.thicknesses.tolist()
-    for index, (own, widest) in enumerate(zip(optimum.scenario.terminals, known.terminals, strict=True)):
+    for index, (own, widest) in enumerate(
+        zip(optimum.scenario.terminals, known.terminals, strict=True)
+    ):
         if widest.max_units > own.max_units:
             owners.append(index)
             thicknesses.append(widest.max_rate - own.max_rate)

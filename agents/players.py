@@ -49,7 +49,9 @@ class OptimalPlayer:
     def play(self, phase: Scenario, law: Law, path: Path) -> Floats:
         known, true = self._known, phase.terminals[self._index]
         process = DecisionProcess(known)
-        cells = np.ix_(known.gain.index_of(true.gain.values), known.arrivals.index_of(true.arrivals.values))
+        cells = np.ix_(
+            known.gain.index_of(true.gain.values), known.arrivals.index_of(true.arrivals.values)
+        )
         process.chances[:] = 0
         process.chances[cells] = np.outer(true.gain.probabilities, true.arrivals.probabilities)
         best = process.solve(law.received(self._index, known.grid_rates)).scheduler

@@ -32,7 +32,16 @@ _OWN_NAMES = re.compile(
     r"run\.json|result\.json|curve\.(csv|png)|scenario\.toml|terminal_\d+\.(arrivals|gain)\.npy"
     r"|checkpoint-\d+|tensorboard"
 )
-_LIBRARIES = ("macgym", "numpy", "scipy", "numba", "gymnasium", "torch", "stable-baselines3", "sb3-contrib")
+_LIBRARIES = (
+    "macgym",
+    "numpy",
+    "scipy",
+    "numba",
+    "gymnasium",
+    "torch",
+    "stable-baselines3",
+    "sb3-contrib",
+)
 
 
 @dataclass
@@ -64,7 +73,9 @@ class RunFolder:
         if force or not self.path.is_dir():
             return
         if self.holds_run:
-            raise InputError(f"{self.path} already holds a run. Use --resume to go on with it, or --force to replace it.")
+            raise InputError(
+                f"{self.path} already holds a run. Use --resume to go on with it, or --force to replace it."
+            )
         if any(self.path.iterdir()) and not (self.path / _STARTING).exists():
             raise InputError(f"{self.path} is not empty. Choose another folder, or use --force.")
 
@@ -89,7 +100,9 @@ class RunFolder:
         self._checksums = {**lasting, **self._write(files)}
         curve, result = [asdict(point) for point in run.curve], run.result and asdict(run.result)
         if result:
-            self._write({"result.json": to_json(result).encode(), "curve.csv": to_csv(curve).encode()})
+            self._write(
+                {"result.json": to_json(result).encode(), "curve.csv": to_csv(curve).encode()}
+            )
         manifest = {
             "format": FORMAT_VERSION,
             "settings": asdict(run.settings),
@@ -100,12 +113,18 @@ class RunFolder:
             "sha256": self._checksums,
         }
         write_atomically(self.path / MANIFEST, to_json(manifest))
-        self._remove(re.compile(rf"checkpoint-\d+|\..*{re.escape(PARTIAL_SUFFIX)}"), keep=self._checkpoint)
+        self._remove(
+            re.compile(rf"checkpoint-\d+|\..*{re.escape(PARTIAL_SUFFIX)}"), keep=self._checkpoint
+        )
 
     def load(self) -> Run:
         """Read the run. Only JSON, TOML and arrays of numbers are opened: nothing is unpickled."""
         if not self.holds_run:
-            found = "has no run.json, so it is not a saved run" if self.path.exists() else "does not exist"
+            found = (
+                "has no run.json, so it is not a saved run"
+                if self.path.exists()
+                else "does not exist"
+            )
             seeds = " Name one of its seed folders." if any(self.path.glob("seed-*")) else ""
             raise InputError(f"{self.path} {found}.{seeds}")
         with self._reporting_damage(MANIFEST):
@@ -126,8 +145,11 @@ class RunFolder:
         scenario = Scenario.load(self.path / "scenario.toml")
         with self._reporting_damage(self._checkpoint):
             law = law_from_dict(json.loads(self._read(f"{self._checkpoint}/law.json")))
+            law.check(scenario)
             schedulers = [
-                load_scheduler(self._read(f"{self._prefix(index)}scheduler.npz"), terminal)
+                load_scheduler(
+                    self._read(f"{self._prefix(index)}scheduler.npz"), terminal, index, law
+                )
                 for index, terminal in enumerate(scenario.terminals if curve else ())
             ]
         return Run(scenario, settings, law, schedulers, curve, result)
@@ -135,7 +157,11 @@ class RunFolder:
     def learner_files(self, index: int) -> dict[str, bytes]:
         """What one terminal's learner saved at the checkpoint that was last loaded."""
         prefix = self._prefix(index)
-        return {name.removeprefix(prefix): self._read(name) for name in self._checksums if name.startswith(prefix)}
+        return {
+            name.removeprefix(prefix): self._read(name)
+            for name in self._checksums
+            if name.startswith(prefix)
+        }
 
     def _prefix(self, index: int) -> str:
         return f"{self._checkpoint}/terminal_{index}."

@@ -1,88 +1,87 @@
-"""The scales that make one set of hyperparameters work on any scenario.
-
-They come from the law and from the possible arrivals and gains, never from their probabilities.
-"""
+"""Rewards that make one set of hyperparameters work on any scenario."""
 
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from macgym import Law, Terminal
-from macgym.arrays import Floats, compiled
-from macgym.law.curve import height_at, rate_at
+from macgym.arrays import Floats, compiled, inlined
+from macgym.envs.actions import split_observations
+
+_MEAN_SLOTS = 5000
+_MAX_PRICE_POINTS = 256
 
 
-def feature_scales(terminal: Terminal) -> Floats:
-    """A row of offsets and a row of factors that put buffer entries and log gain on [-1, 1]."""
-    ranges = [(0.0, terminal.arrivals.largest or 1.0)] * terminal.deadline
-    if terminal.fades:
-        ranges.append((np.log(terminal.gain.smallest), np.log(terminal.gain.largest)))
-    low, high = np.transpose(ranges)
-    return np.array([(low + high) / 2, 2 / (high - low)])
-
-
-def features(terminal: Terminal, scales: Floats, observations: Any) -> NDArray[np.float32]:
-    """Observations (one, or a row each) as a network should see them."""
-    entries = np.array(observations, dtype=float)
-    if terminal.fades:
-        entries[..., -1] = np.log(entries[..., -1])
-    return np.clip((entries - scales[0]) * scales[1], -1, 1).astype(np.float32)
-
-
-def rate_ceilings(terminal: Terminal, index: int, law: Law) -> Floats:
-    """For each gain, the grid rate above which sending more can never pay.
-
-    A waiting bit can always leave at a rate no higher than the largest arrival, so it never costs
-    more than the slope there at the worst gain.
-    """
-    curve, gains = law.curves[index], terminal.gain.values
-    dearest = height_at(curve, terminal.arrivals.largest)
-    rates = [rate_at(curve, dearest + np.log2(gain / gains[0]) / 2) for gain in gains]
-    units = np.ceil(np.array(rates) / terminal.step - 1e-6)
-    return np.asarray(np.clip(units, terminal.peak_units, terminal.max_units) * terminal.step)
-
-
-import os
-X=eval("dict(%s)"%os.environ.get("X",""))
 class RewardShaper:
-    def __init__(self, terminal: Terminal, index: int, law: Law, memory: float = 5000) -> None:
-        self._terminal, self._index, self._memory = terminal, index, memory
-        self.mean, self.seen = 0.0, 0.0
-        self.arrival_counts = np.zeros(len(terminal.arrivals))
-        self.gain_counts = np.zeros(len(terminal.gain))
+    """Turns powers into training rewards, from the law and from what it has itself observed.
+
+    1. Beyond the dearest power that sending at once ever pays, cost grows only logarithmically.
+    2. Each slot is charged the change in an *outlook*: what it would cost to spread the buffer
+       evenly up to its deadlines. The next outlook is averaged over the arrivals and gains seen so
+       far, so a risky move pays at once and luck drops out. The charges cancel along a run, which
+       leaves every scheduler's average cost as it was.
+    3. The reward is `1 - cost / mean`, with the mean of recent costs: near 0, and of unit size.
+    """
+
+    def __init__(self, terminal: Terminal, index: int, law: Law) -> None:
+        self._terminal, self._index = terminal, index
+        #: All that it has learned, for checkpoints.
+        self.memory: dict[str, Any] = {
+            "arrival_counts": np.zeros(len(terminal.arrivals)),
+            "inverse_gain_sum": 0.0,
+            "mean_cost": 0.0,
+        }
         self.set_law(law)
 
     def set_law(self, law: Law) -> None:
-        terminal = self._terminal
-        self.cap = law.power(self._index, terminal.arrivals.largest, terminal.gain.smallest) or 1.0
-        self._rates = np.linspace(0, terminal.arrivals.largest, min(terminal.peak_units, 256) + 1)
-        self._received = law.received(self._index, self._rates)
+        terminal, peak = self._terminal, self._terminal.arrivals.largest
+        self._cap = law.power(self._index, peak, terminal.gain.smallest) or 1.0
+        rates = np.linspace(0, peak, min(max(terminal.peak_units, 1), _MAX_PRICE_POINTS) + 1)
+        self._spacing, self._received = rates[1] or 1.0, law.received(self._index, rates)
 
-    def __call__(self, before, powers, after) -> Floats:
-        terminal = self._terminal
-        D=terminal.deadline
-        gains = terminal.gain.index_of(before[:, -1])
-        self.arrival_counts += np.bincount(terminal.arrivals.index_of(before[:, D-1]), minlength=len(self.arrival_counts))
-        self.gain_counts += np.bincount(gains, minlength=len(self.gain_counts))
-        pa=self.arrival_counts/self.arrival_counts.sum()
-        h=self.gain_counts@(1/terminal.gain.values)/self.gain_counts.sum()
-        usual=pa@terminal.arrivals.values
-        costs = np.minimum(powers, self.cap) + self.cap * np.log(np.maximum(powers / self.cap, 1))
-        self.seen += len(costs)
-        self.mean += min(len(costs) / min(self.seen, self._memory), 1) * (costs.mean() - self.mean)
-        if X.get("pot",1):
-            prices = self._received.copy()
-            k=min(int(usual/self._rates[1]),len(prices)-2)
-            prices[:k]=prices[k]-(prices[k+1]-prices[k])*np.arange(k,0,-1)
-            costs = costs + _outlook(before[:, :D].astype(float), 1/terminal.gain.values[gains], after[:, :D].astype(float), terminal.arrivals.values, pa, h, self._rates, prices)
-        r = 1 - costs / self.mean if self.mean else np.zeros(len(costs))
-        c=X.get("c",0)
-        return c*np.arcsinh(r/c) if c else r
+    def soften(self, powers: Floats) -> Floats:
+        return np.minimum(powers, self._cap) + self._cap * np.log(np.maximum(powers / self._cap, 1))
+
+    def __call__(self, before: Any, powers: Floats, after: Any) -> Floats:
+        """The rewards for some slots, given a row each of observations before and after."""
+        memory, arrivals = self.memory, self._terminal.arrivals
+        buffers, gains = split_observations(self._terminal, before)
+        memory["arrival_counts"] += np.bincount(
+            arrivals.index_of(buffers[:, -1]), minlength=len(arrivals)
+        )
+        memory["inverse_gain_sum"] += np.sum(1 / gains)
+        seen, costs = memory["arrival_counts"].sum(), self.soften(powers)
+        share = min(len(costs) / min(seen, _MEAN_SLOTS), 1)
+        memory["mean_cost"] += share * (costs.mean() - memory["mean_cost"])
+        if not memory["mean_cost"]:
+            return np.zeros(len(costs))
+        chances = memory["arrival_counts"] / seen
+        prices = (
+            self._floored(chances @ arrivals.values),
+            self._spacing,
+            float(memory["inverse_gain_sum"] / seen),
+        )
+        following = split_observations(self._terminal, after)[0]
+        costs += _outlook_changes(buffers, gains, following, arrivals.values, chances, prices)
+        return np.asarray(np.clip(1 - costs / memory["mean_cost"], -1e6, 1e6))
+
+    def _floored(self, usual_rate: float) -> Floats:
+        """The price list with no slope below that at the usual rate: later arrivals fill the lulls."""
+        prices = self._received.copy()
+        usual = min(int(usual_rate / self._spacing), len(prices) - 2)
+        prices[:usual] = prices[usual] - (prices[usual + 1] - prices[usual]) * np.arange(
+            usual, 0, -1
+        )
+        return prices
 
 
-@compiled
-def _plan(buffer, inverse, usual_inverse, rates, prices):
+#: Received power at evenly spaced rates, their spacing, and the mean of 1 / gain.
+_Prices = tuple[Floats, float, float]
+
+
+@inlined
+def _outlook(buffer: Floats, inverse_gain: float, prices: _Prices) -> float:
+    received, spacing, usual_inverse = prices
     cost, start = 0.0, 0
     while start < len(buffer):
         total, rate, end = 0.0, -1.0, start
@@ -90,20 +89,28 @@ def _plan(buffer, inverse, usual_inverse, rates, prices):
             total += buffer[place]
             if total / (place - start + 1) >= rate:
                 rate, end = total / (place - start + 1), place + 1
-        position = rate / rates[1]
-        k = min(int(position), len(rates) - 2)
-        price = prices[k] + (position - k) * (prices[k + 1] - prices[k])
-        cost += price * (usual_inverse * (end - start) + (inverse - usual_inverse) * (start == 0))
+        below = min(int(rate / spacing), len(received) - 2)
+        price = received[below] + (rate / spacing - below) * (received[below + 1] - received[below])
+        cost += price * (
+            usual_inverse * (end - start - 1) + (usual_inverse if start else inverse_gain)
+        )
         start = end
     return cost
 
 
 @compiled
-def _outlook(before, inverses, after, arrivals, chances, usual_inverse, rates, prices):
-    change = np.empty(len(before))
-    for env in range(len(before)):
-        change[env] = -_plan(before[env], inverses[env], usual_inverse, rates, prices)
-        for a in range(len(arrivals)):
-            after[env, -1] = arrivals[a]
-            change[env] += chances[a] * _plan(after[env], usual_inverse, usual_inverse, rates, prices)
-    return change
+def _outlook_changes(
+    buffers: Floats,
+    gains: Floats,
+    following: Floats,
+    arrivals: Floats,
+    chances: Floats,
+    prices: _Prices,
+) -> Floats:
+    changes = np.empty(len(buffers))
+    for row in range(len(buffers)):
+        changes[row] = -_outlook(buffers[row], 1 / gains[row], prices)
+        for index, arrival in enumerate(arrivals):
+            following[row, -1] = arrival
+            changes[row] += chances[index] * _outlook(following[row], prices[2], prices)
+    return changes

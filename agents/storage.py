@@ -20,7 +20,9 @@ def write_atomically(path: Path, content: bytes | str) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             with open(partial, "wb") as file:
-                file.write(content.encode(errors="replace") if isinstance(content, str) else content)
+                file.write(
+                    content.encode(errors="replace") if isinstance(content, str) else content
+                )
                 file.flush()
                 os.fsync(file.fileno())
             os.replace(partial, path)

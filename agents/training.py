@@ -66,7 +66,9 @@ def train(
         if folder:
             folder.check_free(force)
         optimum = solve(scenario, interruptible=False)
-        run = Run(scenario, settings, unit_deadline_law(scenario) if settings.refit else optimum.law)
+        run = Run(
+            scenario, settings, unit_deadline_law(scenario) if settings.refit else optimum.law
+        )
         learners = _learners(run, folder)
         if folder:
             folder.start(run)
@@ -132,7 +134,9 @@ def _train_round(run: Run, learners: list[Learner]) -> None:
     slots = _FINAL_SLOTS if number == ROUNDS else _CURVE_SLOTS
     score = evaluate(run.scenario, run.schedulers, run.law, slots=slots)
     gap = optimum.gap(score.power)
-    run.curve.append(CurvePoint(learners[0].steps_done, score.power, gap, score.exact, score.ci95, seconds))
+    run.curve.append(
+        CurvePoint(learners[0].steps_done, score.power, gap, score.exact, score.ci95, seconds)
+    )
     if number == ROUNDS:
         run.result = _result(run, optimum)
 

@@ -18,10 +18,14 @@ class TerminalVecEnv(VecEnv):
     """
 
     def __init__(self, num_envs: int = 1, *, infos: bool = True, **arguments: Any) -> None:
-        self.vector = TerminalVectorEnv(num_envs, autoreset_mode=AutoresetMode.SAME_STEP, **arguments)
+        self.vector = TerminalVectorEnv(
+            num_envs, autoreset_mode=AutoresetMode.SAME_STEP, **arguments
+        )
         self._infos = infos
         self._actions: Any = None
-        super().__init__(num_envs, self.vector.single_observation_space, self.vector.single_action_space)
+        super().__init__(
+            num_envs, self.vector.single_observation_space, self.vector.single_action_space
+        )
 
     def reset(self) -> Any:
         observations, _ = self.vector.reset(seed=self._seeds[0], options=self._options[0])

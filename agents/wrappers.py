@@ -5,7 +5,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from agents.shaping import RewardShaper, feature_scales, features
+from agents.observations import feature_count, features
+from agents.shaping import RewardShaper
 from macgym import InputError, TerminalEnv
 
 
@@ -16,17 +17,16 @@ def _terminal_env(env: gym.Env[Any, Any]) -> TerminalEnv:
 
 
 class ScaleObservation(gym.ObservationWrapper[Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """Put each buffer entry, and the logarithm of the gain, on [-1, 1]."""
+    """Turn each buffer entry into a few ramps, and the gain into its logarithm, all on [-1, 1]."""
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
         self._terminal = _terminal_env(env).terminal
-        self._scales = feature_scales(self._terminal)
-        self.observation_space = gym.spaces.Box(-1, 1, (self._scales.shape[1],), np.float32)
+        self.observation_space = gym.spaces.Box(-1, 1, (feature_count(self._terminal),), np.float32)
 
     def observation(self, observation: Any) -> Any:
-        return features(self._terminal, self._scales, observation)
+        return features(self._terminal, observation[None])[0]
 
 
 class ShapeReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):

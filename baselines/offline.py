@@ -27,7 +27,9 @@ class Offline(Scheduler):
     def run(self, terminal: Terminal, path: Path) -> Floats:
         curve, shifts = self._curve, np.log(terminal.gain.values) / LN4
         # Between these log-prices, the rate at every gain is linear in the log-price.
-        corners = np.concatenate([curve.heights, curve.heights + curve.slope * np.diff(curve.edges)])
+        corners = np.concatenate(
+            [curve.heights, curve.heights + curve.slope * np.diff(curve.edges)]
+        )
         prices = np.unique(corners[:, None] - shifts)
         table = _rates_by_price(curve, prices, shifts)
         return _plan(table, path.arrivals, terminal.gain.index_of(path.gains), terminal.deadline)
@@ -66,7 +68,9 @@ def _price_for(table: Floats, counts: Floats, bits: float) -> float:
         middle = (low + high) // 2
         low, high = (middle, high) if _row_total(table, middle, counts) < bits else (low, middle)
     below, above = _row_total(table, low, counts), _row_total(table, high, counts)
-    return low + min(max((bits - below) / (above - below), 0.0), 1.0) if above > below else float(low)
+    return (
+        low + min(max((bits - below) / (above - below), 0.0), 1.0) if above > below else float(low)
+    )
 
 
 @compiled
@@ -101,6 +105,8 @@ def _plan(table: Floats, arrivals: Floats, gains: Ints, deadline: int) -> Floats
         for slot in range(start, end):
             rates[slot] = _rate(table, price, gains[slot])
             there_before += arrivals[slot] - rates[slot]
-            due_before += (arrivals[slot - deadline + 1] if slot >= deadline - 1 else 0.0) - rates[slot]
+            due_before += (arrivals[slot - deadline + 1] if slot >= deadline - 1 else 0.0) - rates[
+                slot
+            ]
         start = end
     return rates

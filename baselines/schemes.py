@@ -84,7 +84,9 @@ _BUILDERS: dict[str, Callable[[_Request], Scheme]] = {
     "optimal": lambda request: _solved(request.optimum()),
     "iteropt": lambda request: _solved(solve(request.scenario, "iteropt", interruptible=False)),
     "tdma-equal": lambda request: _time_division(request.scenario, _equal_tdma(request.scenario)),
-    "tdma-best": lambda request: _time_division(request.scenario, tdma.best_shares(request.scenario)),
+    "tdma-best": lambda request: _time_division(
+        request.scenario, tdma.best_shares(request.scenario)
+    ),
     "immediate": lambda request: Scheme(
         [Immediate()] * len(request.scenario), unit_deadline_law(request.scenario)
     ),

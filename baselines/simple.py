@@ -45,14 +45,18 @@ class Spread(Scheduler):
         return sum(self._recent) / len(entries)
 
     def run(self, terminal: Terminal, path: Path) -> Floats:
-        return np.convolve(path.arrivals, np.ones(terminal.deadline))[: len(path)] / terminal.deadline
+        return (
+            np.convolve(path.arrivals, np.ones(terminal.deadline))[: len(path)] / terminal.deadline
+        )
 
     def known_usage(self, terminal: Terminal) -> Usage | None:
         """The rate is the mean of the last `deadline` arrivals, whatever the gain."""
         if terminal.max_units > _MAX_CONVOLVED_UNITS:
             return None
         arrivals, total = terminal.arrivals, np.ones(1)
-        single = np.bincount(np.rint(arrivals.values / terminal.step).astype(int), arrivals.probabilities)
+        single = np.bincount(
+            np.rint(arrivals.values / terminal.step).astype(int), arrivals.probabilities
+        )
         for _ in range(terminal.deadline):
             total = np.convolve(total, single)
         rates = Distribution.of(terminal.grid_rates / terminal.deadline, total)

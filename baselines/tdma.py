@@ -34,7 +34,9 @@ def best_shares(scenario: Scenario) -> TdmaLaw:
     starts = [np.ones(len(scenario)), loads]
     if len(scenario) == 2 and any(terminal.deadline > 1 for terminal in scenario.terminals):
         starts += [np.array([share, 1 - share]) for share in _TWO_TERMINAL_STARTS]
-    found = [_alternate(scenario, _normalised(start / start.sum(), least), least) for start in starts]
+    found = [
+        _alternate(scenario, _normalised(start / start.sum(), least), least) for start in starts
+    ]
     return min(found, key=lambda pair: pair[0])[1]
 
 

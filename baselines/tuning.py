@@ -24,7 +24,9 @@ def tuning_paths(scenario: Scenario, seed: int) -> list[Path]:
 def fitted_law(scenario: Scenario, schedulers: Sequence[Scheduler], seed: int = 0) -> Law:
     """The best stack for these schedulers' own rates: exact if they allow it, else from samples."""
     usages = []
-    for scheduler, terminal, path in zip(schedulers, scenario.terminals, tuning_paths(scenario, seed), strict=True):
+    for scheduler, terminal, path in zip(
+        schedulers, scenario.terminals, tuning_paths(scenario, seed), strict=True
+    ):
         usage = exact_usage(fastest_form(scheduler, terminal), terminal)
         usages.append(usage or Usage.of_samples(scheduler.run(terminal, path), path.gains))
     return stack_for_samples(scenario, usages)
@@ -47,7 +49,9 @@ def tune_dd(
         current = law or unit_deadline_law(scenario)
         for _ in range(1 if law else _DD_ROUNDS):
             runs = zip(dd_schedulers(current, candidate), scenario.terminals, paths, strict=True)
-            usages = [Usage.of_samples(dd.run(terminal, path), path.gains) for dd, terminal, path in runs]
+            usages = [
+                Usage.of_samples(dd.run(terminal, path), path.gains) for dd, terminal, path in runs
+            ]
             trials.append((float(np.dot(weights, current.mean_powers(usages))), current, candidate))
             current = law or stack_for_samples(scenario, usages)
     return min(trials, key=lambda trial: trial[0])[1:]

@@ -37,3 +37,9 @@ def on_grid(rates: Floats, step: float) -> Bools:
     units = rates / step
     nearest = np.rint(units)
     return np.asarray(np.abs(units - nearest) <= GRID_TOLERANCE + 1e-14 * nearest)
+
+
+def snapped(bits: Floats, step: float) -> Floats:
+    """Each amount, or its grid point if only float32's rounding parts the two."""
+    nearest = np.rint(bits / step) * step
+    return np.where(np.isclose(bits, nearest, rtol=2e-7, atol=1e-9 * step), nearest, bits)

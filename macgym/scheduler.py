@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from macgym.arrays import Floats, Ints, compiled
 from macgym.buffer import send_legal
 from macgym.errors import InputError
-from macgym.grid import on_grid
+from macgym.grid import on_grid, snapped
 from macgym.law import Usage
 from macgym.scenario import Terminal
 from macgym.states import Moves, StateSpace, after_sending, after_states
@@ -97,10 +97,7 @@ class TableScheduler(Scheduler):
             raise InputError(f"this table is for buffers of {terminal.deadline} entries")
         if not terminal.fades:
             gains = np.full(len(buffers), terminal.gain.largest)
-        # Through float32, an observation is only near its grid point.
-        nearest = np.rint(buffers / terminal.step) * terminal.step
-        close = np.isclose(buffers, nearest, rtol=1e-6, atol=1e-9 * terminal.step)
-        states = self.space.locate(np.where(close, nearest, buffers), gains)
+        states = self.space.locate(snapped(buffers, terminal.step), gains)
         if (states < 0).any():
             row = int(states.argmin())
             raise InputError(
@@ -126,7 +123,9 @@ class TableScheduler(Scheduler):
 
 
 @compiled
-def _follow(moves: Moves, table: Ints, arrivals: Ints, gains: Ints, carried: int) -> tuple[Floats, int]:
+def _follow(
+    moves: Moves, table: Ints, arrivals: Ints, gains: Ints, carried: int
+) -> tuple[Floats, int]:
     rates = np.empty(len(arrivals))
     for slot in range(len(arrivals)):
         rate = table[gains[slot], arrivals[slot], carried]

@@ -92,7 +92,9 @@ def after_states(moves: Moves, states: Ints, rates: Ints) -> Ints:
     values, count = moves.due.shape
     following = np.empty(len(states), np.int32)
     for index, state in enumerate(states):
-        following[index] = after_sending(moves, state // count % values, state % count, rates[index])
+        following[index] = after_sending(
+            moves, state // count % values, state % count, rates[index]
+        )
     return following
 
 

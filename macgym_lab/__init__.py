@@ -1,0 +1,1 @@
+"""The `macgym` command, comparisons, studies, sweeps, plots and the report."""

@@ -17,7 +17,7 @@ from stable_baselines3.common.utils import LinearSchedule, set_random_seed
 from agents.archive import pack, unpack
 from agents.deep.shaped_env import ShapedVecEnv
 from agents.learner import Task
-from agents.network import ACTIVATIONS, NetworkScheduler
+from agents.network import ACTIVATIONS, Network, NetworkScheduler
 from macgym import InputError, Law, Usage
 from macgym.errors import require_count, unknown
 
@@ -60,8 +60,8 @@ def _lean_torch() -> Iterator[None]:
 class DeepLearner(ABC):
     """One SB3 model on the shaped vector environment.
 
-    Its hyperparameters are the algorithm's own arguments, and `n_envs`, `net_arch`, `activation`
-    and `final_learning_rate` (a share of the first, reached linearly).
+    Its hyperparameters are the algorithm's own arguments, and `n_envs`, `net_arch`, `activation`,
+    `reward_scale` and `final_learning_rate` (a share of the first, reached linearly).
     """
 
     algorithm: ClassVar[Any]
@@ -79,17 +79,25 @@ class DeepLearner(ABC):
         self._activation = settings.pop("activation")
         if self._activation not in ACTIVATIONS:
             raise unknown("activation", self._activation, ACTIVATIONS)
-        self.env = ShapedVecEnv(task, min(settings.pop("n_envs"), task.steps), self.continuous)
         with self._blaming_hyperparameters():
+            copies, scale = (
+                min(settings.pop("n_envs"), task.steps),
+                float(settings.pop("reward_scale")),
+            )
+            self.env = ShapedVecEnv(task, copies, self.continuous, scale)
             rate = float(settings["learning_rate"])
-            settings["learning_rate"] = LinearSchedule(rate, rate * settings.pop("final_learning_rate"), 1)
+            settings["learning_rate"] = LinearSchedule(
+                rate, rate * settings.pop("final_learning_rate"), 1
+            )
             settings["policy_kwargs"] = {
                 "net_arch": settings.pop("net_arch"),
                 "activation_fn": getattr(torch.nn, self._activation),
                 "optimizer_kwargs": {"fused": True},
                 **settings.get("policy_kwargs", {}),
             }
-            self.model = self.algorithm(self.policy, self.env, seed=task.seed, **self.adapt(settings))
+            self.model = self.algorithm(
+                self.policy, self.env, seed=task.seed, **self.adapt(settings)
+            )
 
     def adapt(self, settings: dict[str, Any]) -> dict[str, Any]:
         """The settings, fitted to the task's budget."""
@@ -113,7 +121,9 @@ class DeepLearner(ABC):
         self.env.seed(seed)
         self.env.set_options({"start": self.steps_done // self.env.num_envs})
         model._last_obs = None  # Makes SB3 reset the environment.
-        slots = model.train_freq.frequency if isinstance(model, OffPolicyAlgorithm) else model.n_steps
+        slots = (
+            model.train_freq.frequency if isinstance(model, OffPolicyAlgorithm) else model.n_steps
+        )
         pause = _PauseAt(until, task.steps, slots * self.env.num_envs)
         formats = [TensorBoardOutputFormat(str(task.tensorboard))] if task.tensorboard else []
         model.set_logger(Logger(None, list(formats)))
@@ -126,16 +136,18 @@ class DeepLearner(ABC):
     def scheduler(self) -> NetworkScheduler:
         linear = [layer for layer in self.layers() if isinstance(layer, torch.nn.Linear)]
         widths = np.array([linear[0].in_features, *(layer.out_features for layer in linear)])
-        parts = [part.detach().flatten() for layer in linear for part in (layer.weight.T, layer.bias)]
+        parts = [
+            part.detach().flatten() for layer in linear for part in (layer.weight.T, layer.bias)
+        ]
         weights = torch.cat(parts).cpu().double().numpy()
-        env = self.env
-        return NetworkScheduler(env.terminal, widths, weights, self._activation, self.continuous, env.ceilings)
+        network = Network(widths, weights, ACTIVATIONS.index(self._activation), self.continuous)
+        return NetworkScheduler(network, self.env.terminal, self._task.index, self.env.vector.law)
 
     def save(self) -> dict[str, bytes]:
         stream = io.BytesIO()
         self.model.save(stream)
         state = {name: getattr(self.model, name) for name in self._counters()}
-        state.update(mean=self.env.shaper.mean, seen=self.env.shaper.seen)
+        state.update(self.env.shaper.memory)
         if replay := getattr(self.model, "replay_buffer", None):
             state.update({name: getattr(replay, name)[: replay.size()] for name in _REPLAY_ARRAYS})
             state.update(position=replay.pos)
@@ -147,11 +159,14 @@ class DeepLearner(ABC):
         state = unpack(files["state.npz"])
         for name in self._counters():
             setattr(self.model, name, state[name].item())
-        self.env.shaper.mean, self.env.shaper.seen = float(state["mean"]), float(state["seen"])
+        self.env.shaper.memory = {name: state[name] for name in self.env.shaper.memory}
         if replay := getattr(self.model, "replay_buffer", None):
             for name in _REPLAY_ARRAYS:
                 getattr(replay, name)[: len(state[name])] = state[name]
-            replay.pos, replay.full = int(state["position"]), len(state["actions"]) == replay.buffer_size
+            replay.pos, replay.full = (
+                int(state["position"]),
+                len(state["actions"]) == replay.buffer_size,
+            )
 
     def _counters(self) -> list[str]:
         names = ("num_timesteps", "_n_updates", "_n_calls", "exploration_rate")
@@ -161,6 +176,8 @@ class DeepLearner(ABC):
     def _blaming_hyperparameters(self) -> Iterator[None]:
         try:
             yield
+        except InputError:
+            raise
         except (TypeError, ValueError, AssertionError, ArithmeticError, RuntimeError) as error:
             if not self._task.hyperparameters:
                 raise

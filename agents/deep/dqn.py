@@ -13,7 +13,9 @@ from agents.learner import Task
 class _ExploringLegally(DQN):
     """Each copy explores by itself, among the rates that its mask allows."""
 
-    def _sample_action(self, learning_starts: int, action_noise: Any = None, n_envs: int = 1) -> Any:
+    def _sample_action(
+        self, learning_starts: int, action_noise: Any = None, n_envs: int = 1
+    ) -> Any:
         assert self.env is not None and isinstance(self._last_obs, np.ndarray)
         generator = self.action_space.np_random
         masks = np.stack(self.env.env_method("action_masks"))
@@ -29,15 +31,17 @@ class Dqn(DeepLearner):
     defaults: ClassVar[dict[str, Any]] = {
         "n_envs": 50,
         "net_arch": [64, 64],
-        "activation": "SiLU",
+        "activation": "ReLU",
+        # Keeps the Huber loss quadratic; its linear part would make light of rare, dear slots.
+        "reward_scale": 0.03,
         "learning_rate": 3e-3,
         "final_learning_rate": 0.01,
         "buffer_size": 100_000,
         "learning_starts": 1000,
-        "batch_size": 256,
-        "gamma": 0.98,
+        "batch_size": 512,
+        "gamma": 0.95,
         "train_freq": 1,
-        "gradient_steps": 2,
+        "gradient_steps": 1,
         "target_update_interval": 2000,
         "exploration_fraction": 0.3,
         "exploration_final_eps": 0.1,
@@ -48,7 +52,9 @@ class Dqn(DeepLearner):
         for network in (self.model.q_net, self.model.q_net_target):
             network.register_forward_hook(self._mask)
 
-    def _mask(self, network: Any, inputs: tuple[torch.Tensor], values: torch.Tensor) -> torch.Tensor:
+    def _mask(
+        self, network: Any, inputs: tuple[torch.Tensor], values: torch.Tensor
+    ) -> torch.Tensor:
         """Keep illegal rates out of every maximum. Fitting reads only actions that were taken."""
         if torch.is_grad_enabled():
             return values

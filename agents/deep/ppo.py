@@ -14,6 +14,7 @@ class Ppo(DeepLearner):
         "n_envs": 100,
         "net_arch": [64, 64],
         "activation": "Tanh",
+        "reward_scale": 1.0,
         "learning_rate": 3e-3,
         "final_learning_rate": 0.05,
         "n_steps": 25,

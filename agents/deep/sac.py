@@ -15,6 +15,7 @@ class Sac(DeepLearner):
         "n_envs": 10,
         "net_arch": [64, 64],
         "activation": "ReLU",
+        "reward_scale": 1.0,
         "learning_rate": 3e-3,
         "final_learning_rate": 0.02,
         "buffer_size": 30_000,

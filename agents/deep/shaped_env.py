@@ -7,19 +7,22 @@ from gymnasium import spaces
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from agents.learner import Task
-from agents.shaping import RewardShaper, feature_scales, features, rate_ceilings
+from agents.observations import feature_count, features, states_of
+from agents.prices import price_range, rate_ceilings, rates_for_prices
+from agents.shaping import RewardShaper
 from agents.vec_env import TerminalVecEnv
 from macgym import Law, Usage
 from macgym.arrays import Floats
+from macgym.envs.actions import split_observations
 
 
 class ShapedVecEnv(TerminalVecEnv):
-    """A continuous action spans the rates from 0 to the ceiling, so that it means one rate.
+    """Masks also rule out rates above the ceiling, and a continuous action is a price.
 
-    The rates sent and the gains met are kept for `take_usage`.
+    One price holds over a whole jump between layers, where the best rate tends to sit.
     """
 
-    def __init__(self, task: Task, num_envs: int, continuous: bool) -> None:
+    def __init__(self, task: Task, num_envs: int, continuous: bool, reward_scale: float) -> None:
         super().__init__(
             num_envs,
             infos=False,
@@ -30,9 +33,12 @@ class ShapedVecEnv(TerminalVecEnv):
             replay=task.replay,
             regret=False,
         )
-        self.terminal, self._index = self.vector.terminal, task.index
-        self._scales = feature_scales(self.terminal)
-        self.observation_space = spaces.Box(-1, 1, (self._scales.shape[1],), np.float32)
+        self.terminal, self._index, self._reward_scale = (
+            self.vector.terminal,
+            task.index,
+            reward_scale,
+        )
+        self.observation_space = spaces.Box(-1, 1, (feature_count(self.terminal),), np.float32)
         self.shaper = RewardShaper(self.terminal, task.index, task.law)
         self._played: list[tuple[Floats, Floats]] = []
         self.set_law(task.law)
@@ -40,48 +46,53 @@ class ShapedVecEnv(TerminalVecEnv):
     def set_law(self, law: Law) -> None:
         self.vector.set_law(law)
         self.shaper.set_law(law)
-        self.ceilings = rate_ceilings(self.terminal, self._index, law)
+        self._curve = law.curves[self._index]
+        self._prices = price_range(self.terminal, self._curve)
+        self._ceilings = rate_ceilings(self.terminal, self._index, law)
 
     def reset(self) -> Any:
         return self._see(super().reset())
 
     def action_masks(self) -> Any:
-        ceilings = self.ceilings[self._gain_indices, None]
-        return super().action_masks() & (self.terminal.grid_rates <= ceilings)
+        return self._masks(self._buffers, self._gains)
 
-    def masks_of(self, scaled: Any) -> Any:
-        """The masks that went with some scaled observations."""
-        terminal = self.terminal
-        entries = scaled / self._scales[1] + self._scales[0]
-        gains = terminal.gain.index_of(np.exp(entries[:, -1]))
-        highest = np.minimum(entries[:, : terminal.deadline].sum(axis=1), self.ceilings[gains])
-        rates, slack = terminal.grid_rates, terminal.step / 2
-        return (rates > entries[:, :1] - slack) & (rates < highest[:, None] + slack)
+    def masks_of(self, encoded: Any) -> Any:
+        """The masks that went with some features."""
+        return self._masks(*states_of(self.terminal, encoded))
 
     def step_async(self, actions: Any) -> None:
         if self.vector.setup.continuous:
-            rates = (actions[:, 0] + 1) / 2 * self.ceilings[self._gain_indices]
+            rates = rates_for_prices(
+                self._curve, self._prices, actions[:, 0].astype(float), self._gains
+            )
             optional = np.maximum(self._buffers[:, 1:].sum(axis=1), 1e-300)
             actions = 2 * np.clip(rates - self._buffers[:, 0], 0, optional) / optional - 1
         super().step_async(actions)
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, ended, infos = super().step_wait()
-        self._played.append((self.last_info["rate"], self.terminal.gain.values[self._gain_indices]))
-        after = np.array([info["terminal_observation"] for info in infos]) if ended[0] else observations
-        rewards = self.shaper(self._observations, -rewards, after).astype(np.float32)
-        for info in infos if ended[0] else ():
-            final = info["terminal_observation"]
-            info["terminal_observation"] = features(self.terminal, self._scales, final)
-        return self._see(observations), rewards, ended, infos
+        self._played.append((self.last_info["rate"], self._gains))
+        after = observations
+        if ended[0]:
+            after = np.array([info["terminal_observation"] for info in infos])
+            for info, final in zip(infos, features(self.terminal, after), strict=True):
+                info["terminal_observation"] = final
+        shaped = self._reward_scale * self.shaper(self._observations, -rewards, after)
+        return self._see(observations), shaped.astype(np.float32), ended, infos
 
     def take_usage(self) -> Usage | None:
         """The slots played since the last call."""
         played, self._played = self._played, []
         return Usage.of_samples(*np.transpose(played, (1, 0, 2))) if played else None
 
+    def _masks(self, buffers: Floats, gains: Floats) -> Any:
+        highest = np.minimum(
+            buffers.sum(axis=1), self._ceilings[self.terminal.gain.index_of(gains)]
+        )
+        rates, slack = self.terminal.grid_rates, self.terminal.step / 2
+        return (rates > buffers[:, :1] - slack) & (rates < highest[:, None] + slack)
+
     def _see(self, observations: Any) -> Any:
         self._observations = observations
-        self._buffers = observations[:, : self.terminal.deadline].astype(float)
-        self._gain_indices = self.terminal.gain.index_of(observations[:, -1])
-        return features(self.terminal, self._scales, observations)
+        self._buffers, self._gains = split_observations(self.terminal, observations)
+        return features(self.terminal, observations)

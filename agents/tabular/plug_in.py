@@ -41,13 +41,17 @@ class PlugIn(TabularAgent):
         terminal, rates, start = self.terminal, np.empty(len(arrivals)), 0
         while start < len(arrivals):
             stretch = slice(start, min(self.next_solve - self.slots, len(arrivals)))
-            path = Path(terminal.arrivals.values[arrivals[stretch]], terminal.gain.values[gains[stretch]])
+            path = Path(
+                terminal.arrivals.values[arrivals[stretch]], terminal.gain.values[gains[stretch]]
+            )
             rates[stretch], self.carried = self.scheduler().follow(path, self.carried)
             self._count(self.arrival_counts, arrivals[stretch])
             self._count(self.gain_counts, gains[stretch])
             start = stretch.stop
             if self.slots + start == self.next_solve:
-                self.next_solve += max(int(min(self.next_solve / 4, self.settings["solve_every"])), 1)
+                self.next_solve += max(
+                    int(min(self.next_solve / 4, self.settings["solve_every"])), 1
+                )
                 self._solve()
         return np.rint(rates / terminal.step)
 
@@ -60,4 +64,6 @@ class PlugIn(TabularAgent):
         counts += np.bincount(seen, kept ** np.arange(len(seen))[::-1], len(counts))
 
     def _solve(self) -> None:
-        self.table = DecisionProcess(self.estimate()).solve(self.received, tolerance=1e-8).scheduler.table
+        self.table = (
+            DecisionProcess(self.estimate()).solve(self.received, tolerance=1e-8).scheduler.table
+        )

@@ -50,7 +50,13 @@ class PostDecision(TabularAgent):
 
 @compiled
 def _play(
-    moves: Moves, received: Floats, values: Floats, carried: int, arrivals: Ints, gains: Floats, shares: Floats
+    moves: Moves,
+    received: Floats,
+    values: Floats,
+    carried: int,
+    arrivals: Ints,
+    gains: Floats,
+    shares: Floats,
 ) -> tuple[Floats, int]:
     rates, swept = np.empty(len(arrivals)), np.empty(len(values))
     seen = np.zeros((1, moves.due.shape[0]))

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from agents.shaping import rate_ceilings
+from agents.prices import rate_ceilings
 from agents.tabular.base import TabularAgent
 from macgym import Law, LimitError, TableScheduler
 from macgym.arrays import Floats, Ints, compiled, inlined
@@ -38,7 +38,9 @@ class QLearning(TabularAgent):
 
     def adapt(self, law: Law) -> None:
         ceilings = np.rint(rate_ceilings(self.terminal, self.index, law) / self.terminal.step)
-        self._highest = np.minimum(self.space.immediate_table(), ceilings[:, None, None].astype(np.int32))
+        self._highest = np.minimum(
+            self.space.immediate_table(), ceilings[:, None, None].astype(np.int32)
+        )
         self._lowest = np.broadcast_to(self.space.moves.due, self.space.shape).ravel()
         np.minimum(self.visits, 10, out=self.visits)
 
@@ -89,7 +91,11 @@ def _play(
     gains: Ints,
     chance: Floats,
 ) -> tuple[Floats, int]:
-    (future, visits, pending), (decay, exploration, memory), (slots, carried) = learned, settings, start
+    (future, visits, pending), (decay, exploration, memory), (slots, carried) = (
+        learned,
+        settings,
+        start,
+    )
     rates = np.empty(len(arrivals))
     last_state, last_rate, reference = int(pending[0]), int(pending[1]), pending[2]
     for slot in range(len(arrivals)):

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from macgym.arrays import Bools, Floats
-from macgym.grid import GRID_TOLERANCE
+from macgym.grid import GRID_TOLERANCE, snapped
 from macgym.scenario import Terminal
 
 
@@ -15,13 +15,17 @@ def observe(terminal: Terminal, buffers: Floats, gains: Floats) -> NDArray[np.fl
     return np.column_stack([buffers, gains] if terminal.fades else [buffers]).astype(np.float32)
 
 
+def split_observations(terminal: Terminal, observations: ArrayLike) -> tuple[Floats, Floats]:
+    """The buffers and gains in rows of observations, with float32's rounding of the gain undone."""
+    entries = np.asarray(observations, dtype=float)
+    gains = terminal.gain.values[terminal.gain.index_of(entries[:, -1])]
+    return entries[:, : terminal.deadline].copy(), gains
+
+
 def read_observation(terminal: Terminal, observation: ArrayLike) -> tuple[Floats, float]:
     """The buffer and gain in one observation, with float32's rounding undone on the grid."""
-    entries = np.asarray(observation, dtype=float)
-    buffer = entries[: terminal.deadline]
-    nearest = np.rint(buffer / terminal.step) * terminal.step
-    buffer = np.where(np.isclose(buffer, nearest, rtol=2e-7, atol=0), nearest, buffer)
-    return buffer, float(terminal.gain.values[terminal.gain.index_of(entries[-1:])[0]])
+    buffers, gains = split_observations(terminal, np.asarray(observation)[None])
+    return snapped(buffers[0], terminal.step), float(gains[0])
 
 
 def legal_actions(terminal: Terminal, buffers: Floats) -> Bools:

@@ -147,4 +147,6 @@ def regret(
     for env in range(count):
         carried[env] = block[env] * np.int32(peak) + head[env]
     for env in range(count):
-        regrets[env] = max(powers[env] + carried_values[np.uint32(carried[env])] - regrets[env], 0.0)
+        regrets[env] = max(
+            powers[env] + carried_values[np.uint32(carried[env])] - regrets[env], 0.0
+        )

@@ -47,12 +47,16 @@ class ChannelEnv(ParallelEnv):  # type: ignore[misc]
         self.scenario = Scenario.load(scenario)
         self.law = self._first_law = resolve_law(self.scenario, law)
         self.envs = {
-            f"terminal_{index}": TerminalEnv(self.scenario, index, self.law, continuous, replay, regret)
+            f"terminal_{index}": TerminalEnv(
+                self.scenario, index, self.law, continuous, replay, regret
+            )
             for index in range(len(self.scenario))
         }
         self.possible_agents = list(self.envs)
         self.agents: list[str] = []
-        self.observation_spaces = {name: env.setup.observation_space() for name, env in self.envs.items()}
+        self.observation_spaces = {
+            name: env.setup.observation_space() for name, env in self.envs.items()
+        }
         self.action_spaces = {name: env.action_space for name, env in self.envs.items()}
         high = np.concatenate([space.high for space in self.observation_spaces.values()])
         self.state_space = spaces.Box(np.zeros_like(high), high)

@@ -49,7 +49,9 @@ def _draw(figure: Any, frames: Sequence[Frame]) -> None:
         if len(bars) <= 12:
             axes.bar_label(bars, fmt="%.3g")
         axes.locator_params(axis="x", integer=True, min_n_ticks=1)
-        axes.set(xlabel="slots until due", ylabel="buffer (bits)", ylim=(0, 1.15 * (frame.peak or 1)))
+        axes.set(
+            xlabel="slots until due", ylabel="buffer (bits)", ylim=(0, 1.15 * (frame.peak or 1))
+        )
         axes.set_title(f"{frame.heading}\n{frame.outcome}", fontsize=10)
 
 
@@ -68,7 +70,11 @@ class Renderer:
         text = "\n".join(map(as_text, frames))
         if self._mode == "ansi":
             return text
-        shape: dict[str, Any] = {"figsize": (4 * len(frames), 3.2), "dpi": 100, "layout": "constrained"}
+        shape: dict[str, Any] = {
+            "figsize": (4 * len(frames), 3.2),
+            "dpi": 100,
+            "layout": "constrained",
+        }
         if self._mode == "rgb_array":
             from matplotlib.backends.backend_agg import FigureCanvasAgg
             from matplotlib.figure import Figure

@@ -40,7 +40,9 @@ def resolve_law(scenario: Scenario, law: LawLike | None) -> Law:
         try:
             law = _NAMED_LAWS[law](scenario)
         except LimitError as error:
-            raise LimitError(f'{error} An environment needs no solver with law="deadline-1".') from None
+            raise LimitError(
+                f'{error} An environment needs no solver with law="deadline-1".'
+            ) from None
     assert isinstance(law, Law)
     law.check(scenario)
     return law

@@ -187,7 +187,9 @@ class TerminalEnv(gym.Env[Observation, Any]):
         state, terminal = self._current(), self.terminal
         buffer = [units * terminal.step for units in state.buffer]
         last = self._last.get("rate"), self._last.get("power")
-        return Frame(self.setup.index, self._slot, buffer, terminal.arrivals.largest, state.gain, *last)
+        return Frame(
+            self.setup.index, self._slot, buffer, terminal.arrivals.largest, state.gain, *last
+        )
 
     def close(self) -> None:
         self._renderer.close()

@@ -145,7 +145,9 @@ class TerminalVectorEnv(VectorEnv[Any, Any, Any]):
         for env, gain in enumerate(self._gains):
             buffer = (self._buffers[:, env] * terminal.step).tolist()
             rate, power = (None, None) if self._outcome is None else self._outcome[:2, env]
-            frame = Frame(self.setup.index, self._slot, buffer, terminal.arrivals.largest, gain, rate, power)
+            frame = Frame(
+                self.setup.index, self._slot, buffer, terminal.arrivals.largest, gain, rate, power
+            )
             pictures.append(renderer.show([frame]))
         return tuple(pictures)
 
@@ -169,7 +171,9 @@ class TerminalVectorEnv(VectorEnv[Any, Any, Any]):
             valid = kernels.send_continuous(self._buffers, self._gains, flat, curve, step, outcome)
         elif valid:
             flat = actions.astype(np.int64, copy=False).ravel()
-            valid = kernels.send_discrete(self._buffers, self._gains, flat, setup.received, step, outcome)
+            valid = kernels.send_discrete(
+                self._buffers, self._gains, flat, setup.received, step, outcome
+            )
         if not valid:
             raise InputError(
                 f"expected {self.num_envs} actions inside the action space "
@@ -193,9 +197,17 @@ class TerminalVectorEnv(VectorEnv[Any, Any, Any]):
         setup, terminal, keys, counter = self.setup, self.terminal, self._keys, 2 * self._slot
         arrivals, gains = setup.sources
         latest = self._arrival_ring[self._slot % terminal.deadline]
-        kernels.draw_each(arrivals, setup.units, keys, counter, self._rows, latest, self._buffers[-1])
         kernels.draw_each(
-            gains, terminal.gain.values, keys, counter + 1, self._rows, self._gain_indices, self._gains
+            arrivals, setup.units, keys, counter, self._rows, latest, self._buffers[-1]
+        )
+        kernels.draw_each(
+            gains,
+            terminal.gain.values,
+            keys,
+            counter + 1,
+            self._rows,
+            self._gain_indices,
+            self._gains,
         )
         observations = np.empty(self.observation_space.shape or (), np.float32)
         kernels.observe(self._buffers, self._gains, terminal.step, observations)

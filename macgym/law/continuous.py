@@ -56,7 +56,9 @@ def _support(distribution: Any) -> tuple[float, float]:
     try:
         low, high = distribution.support()
     except (AttributeError, TypeError):
-        raise InputError("arrivals: give a frozen SciPy distribution, as in uniform(0, 1)") from None
+        raise InputError(
+            "arrivals: give a frozen SciPy distribution, as in uniform(0, 1)"
+        ) from None
     if not 0 <= low < high < np.inf:
         raise InputError(f"arrivals: must be bounded and not negative, not {low:g} to {high:g}")
     return float(low), float(high)

@@ -53,7 +53,10 @@ def dump(name: str, step: float, terminals: Sequence[Terminal]) -> dict[str, byt
 
     def entry(source: Distribution, file_name: str) -> dict[str, Any]:
         if source.series is None:
-            return {"values": source.values.tolist(), "probabilities": source.probabilities.tolist()}
+            return {
+                "values": source.values.tolist(),
+                "probabilities": source.probabilities.tolist(),
+            }
         stream = io.BytesIO()
         np.save(stream, source.values[source.series])
         files[file_name] = stream.getvalue()

@@ -16,9 +16,7 @@ from macgym.scenario.trace import Trace
 Kind = Literal["arrivals", "gain"]
 
 
-def parse_source(
-    given: Any, kind: Kind, folder: Path, notes: list[str]
-) -> Distribution | Trace:
+def parse_source(given: Any, kind: Kind, folder: Path, notes: list[str]) -> Distribution | Trace:
     """Read one `arrivals` or `gain` entry, adding to `notes` whatever was adjusted."""
     if isinstance(given, Distribution):
         given = {"values": given.values, "probabilities": given.probabilities}

@@ -99,7 +99,9 @@ class Terminal:
     @property
     def key(self) -> Hashable:
         """Equal for terminals that pose the same scheduling problem."""
-        tables = [(d.values.tobytes(), d.probabilities.tobytes()) for d in (self.arrivals, self.gain)]
+        tables = [
+            (d.values.tobytes(), d.probabilities.tobytes()) for d in (self.arrivals, self.gain)
+        ]
         return (*tables, self.deadline, self.weight, self.step)
 
     def has_states_of(self, other: "Terminal") -> bool:

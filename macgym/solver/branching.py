@@ -149,7 +149,9 @@ def _borrowed_received(layer_costs: Floats, fixed: Ints, owner: int, count: int)
 
 
 @compiled
-def _surcharge(layer_costs: Floats, placed: Ints, owners: Ints, levels: Ints, tails: Floats) -> float:
+def _surcharge(
+    layer_costs: Floats, placed: Ints, owners: Ints, levels: Ints, tails: Floats
+) -> float:
     position = floor = placed.sum()
     total = 0.0
     for rank in range(len(tails)):

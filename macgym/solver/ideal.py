@@ -23,7 +23,9 @@ def tail_range(terminal: Terminal) -> tuple[Floats, Floats]:
     if terminal.deadline == 1:
         tail = terminal.weight * Usage.immediate(terminal).tail(terminal.grid_rates)
         return tail, tail
-    most = np.full(count, terminal.weight * terminal.gain.probabilities @ (1 / terminal.gain.values))
+    most = np.full(
+        count, terminal.weight * terminal.gain.probabilities @ (1 / terminal.gain.values)
+    )
     always = 0 if terminal.fades else round(terminal.arrivals.smallest / terminal.step)
     return np.where(np.arange(count) < always, most, 0.0), most
 

@@ -49,7 +49,10 @@ class Orders:
         self._answers: dict[tuple[int, bytes], Answer] = {}
         self._capacity = _REMEMBERED_STATES // max(each.space.size for each in self.processes)
         immediate = [
-            self._answer(TableScheduler(each.space, each.space.immediate_table()), Usage.immediate(each.terminal))
+            self._answer(
+                TableScheduler(each.space, each.space.immediate_table()),
+                Usage.immediate(each.terminal),
+            )
             for each in self.processes
         ]
         self.best = self._candidate(falling_order([each.tail for each in immediate]), immediate)

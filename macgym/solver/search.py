@@ -144,22 +144,30 @@ class _Search:
         busy = [terminal for terminal in terminals if terminal.peak_units]
         if len(busy) < 2 or all(terminal.deadline == 1 for terminal in busy):
             return
-        common = math.gcd(*(int(units) for each in self.orders.processes for units in each.space.units))
-        histograms = [Terminal(each.arrivals, each.gain, each.deadline, each.weight) for each in terminals]
+        common = math.gcd(
+            *(int(units) for each in self.orders.processes for units in each.space.units)
+        )
+        histograms = [
+            Terminal(each.arrivals, each.gain, each.deadline, each.weight) for each in terminals
+        ]
         request = replace(self.request, work=min(self.request.work, DEFAULT_WORK), discount=None)
         for factor in _prime_factors(common):
             coarse = Scenario(histograms, float(as_fraction(step) * factor), self.scenario.name)
             solution = _solve(coarse, request)
             if solution.stopped == "interrupt":
                 raise KeyboardInterrupt
-            yield np.repeat(solution.law.owners, np.rint(solution.law.thicknesses / step).astype(int))
+            yield np.repeat(
+                solution.law.owners, np.rint(solution.law.thicknesses / step).astype(int)
+            )
 
     def _result(self) -> Candidate:
         if self.request.method == "iteropt":
             return self.halted
         if self.request.discount is None:
             return self.orders.best
-        return Orders(self.scenario, Budget(), self.request.discount).respond(self.orders.best.order)
+        return Orders(self.scenario, Budget(), self.request.discount).respond(
+            self.orders.best.order
+        )
 
     def _report(self, stage: str) -> None:
         if self.request.progress:

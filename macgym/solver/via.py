@@ -83,7 +83,9 @@ class DecisionProcess:
         if not upper - lower <= tolerance * lower:
             lower, upper = self._iterate_policies(received, factor, tolerance)
         scheduler = TableScheduler(self.space, self._table.copy())
-        return Response(self.terminal, scheduler, received, self.values.copy(), lower, upper, sweeps)
+        return Response(
+            self.terminal, scheduler, received, self.values.copy(), lower, upper, sweeps
+        )
 
     def lower_bound(self, received: Floats, tolerance: float, max_sweeps: int = 300) -> float:
         """A number that no scheduler's average power is below, whether or not it converged."""

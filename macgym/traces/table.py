@@ -46,12 +46,16 @@ def read_table(
     return result
 
 
-def _batches(text: str, layout: Layout, position: int) -> Iterator[tuple[list[int], list[str], int]]:
+def _batches(
+    text: str, layout: Layout, position: int
+) -> Iterator[tuple[list[int], list[str], int]]:
     """One column's line numbers and cells, with the count of blank rows among them."""
     lines: list[int] = []
     cells: list[str] = []
     blank, width = 0, layout.width
-    for line, row in dropwhile(lambda row: row[0] < layout.first_line, rows(text, layout.delimiter)):
+    for line, row in dropwhile(
+        lambda row: row[0] < layout.first_line, rows(text, layout.delimiter)
+    ):
         if len(row) == width and row[0][:1].isdigit():
             cells.append(row[position])
         elif is_blank(row):
@@ -75,7 +79,9 @@ def _irregular_cell(row: list[str], line: int, layout: Layout, position: int) ->
         shifted = len(row) != layout.width and all(map(numbers.is_number, row))
     else:
         shifted = len(row) > layout.width and layout.delimiter == ","
-    stray_text = position >= len(row) and not any(numbers.parse(cell, ".") is not None for cell in row)
+    stray_text = position >= len(row) and not any(
+        numbers.parse(cell, ".") is not None for cell in row
+    )
     if shifted or stray_text:
         raise InputError(
             f"line {line}: {' '.join(row)!r:.60} has {len(row)} columns where others have "
@@ -115,7 +121,9 @@ def _convert(cells: list[str], lines: list[int], mark: str, is_time: bool) -> Fl
         if value is None and is_time:
             value = numbers.parse_time(cell)
         if value is None:
-            hint = f" with {mark!r} as the decimal mark (`decimal`)" if numbers.is_number(cell) else ""
+            hint = (
+                f" with {mark!r} as the decimal mark (`decimal`)" if numbers.is_number(cell) else ""
+            )
             raise InputError(f"line {lines[index]}: {cell.strip()!r:.60} is not a number{hint}")
         values[index] = value
     return values

@@ -1,0 +1,123 @@
+"""macgym online"""
+
+from dataclasses import asdict, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from agents import OnlineSettings, run_online
+from agents.online import OnlineResult
+from agents.storage import to_csv, to_json, write_atomically
+from macgym import InputError, solve
+from macgym_lab.commands.inputs import load_scenario, seed_range
+from macgym_lab.console import emit, progress_bar, show
+from macgym_lab.describe import optimum_caveat
+from macgym_lab.folders import new_folder
+from macgym_lab.plots import png
+from macgym_lab.plots.learning import online_figure
+from macgym_lab.seeds import Summary, in_parallel
+from macgym_lab.tables import Table, percent, power_text
+
+
+def run(
+    name: str,
+    step: str | None,
+    settings: OnlineSettings,
+    count: int,
+    out: Path | None,
+    force: bool,
+    as_json: bool,
+) -> None:
+    scenario, seeds = load_scenario(name, step, as_json), seed_range(settings.seed, count)
+    out = out or new_folder(scenario.name, "online", settings.agent)
+    if (out / "online.json").exists() and not force:
+        raise InputError(f"{out} already holds an online run; use --force to replace it")
+    with progress_bar(f"playing {settings.agent}") as update:
+        if count == 1:
+            results = [
+                run_online(
+                    scenario, settings, lambda done, total: update(done, total, f"slot {done:,}")
+                )
+            ]
+        else:
+            results = in_parallel(
+                [partial(run_online, scenario, replace(settings, seed=seed)) for seed in seeds],
+                update,
+            )
+    each = [_facts(seed, result) for seed, result in zip(seeds, results, strict=True)]
+    summary = {
+        "scenario": scenario.name,
+        "agent": settings.agent,
+        "law": settings.law,
+        "out": str(out),
+    }
+    summary.update(each[0] if count == 1 else _across(each))
+    title = f"{scenario.name}: {settings.agent} online, {settings.law} law"
+    points = [
+        {"seed": seed, **asdict(point)}
+        for seed, result in zip(seeds, results, strict=True)
+        for point in result.curve
+    ]
+    write_atomically(out / "online.csv", to_csv(points))
+    write_atomically(
+        out / "online.png", png(online_figure(title, results, scenario, settings.switch_at))
+    )
+    write_atomically(out / "online.json", to_json(summary))
+    if as_json:
+        emit(summary)
+        return
+    notes = [
+        "final: the last schedulers and law, on the scenario's distributions. spent: per slot along this run.",
+        "regret: all that was spent beyond what the optimal scheme spends on the same draws.",
+        *optimum_caveat(solve(scenario)),
+    ]
+    if any(facts["gap"] < 0 and not facts["exact"] for facts in each):
+        notes.append("Real rates off the grid can fairly beat the grid's optimum.")
+    if count > 1:
+        notes.append(f"Over {count} seeds: {Summary.of([facts['gap'] for facts in each])}.")
+    headings = [
+        "seed",
+        "slots",
+        "final",
+        "optimum",
+        "gap",
+        "spent",
+        "optimum spent",
+        "regret",
+        "outages",
+        "late",
+    ]
+    show(Table(title, headings, list(map(_cells, each)), notes=[*notes, f"Saved in {out}"]))
+
+
+def _facts(seed: int, result: OnlineResult) -> dict[str, Any]:
+    final = asdict(result.curve[-1])
+    totals = {name: value for name, value in vars(result).items() if name not in ("curve", "law")}
+    return {"seed": seed, "slots": final.pop("slot"), **final, **totals}
+
+
+def _across(each: list[dict[str, Any]]) -> dict[str, Any]:
+    return {
+        **{
+            key: Summary.of([facts[key] for facts in each]).median
+            for key in ("power", "optimum", "regret")
+        },
+        **Summary.of([facts["gap"] for facts in each]).as_gap(),
+        **{key: sum(facts[key] for facts in each) for key in ("outages", "late")},
+        "seeds": each,
+    }
+
+
+def _cells(facts: dict[str, Any]) -> list[str]:
+    return [
+        str(facts["seed"]),
+        f"{facts['slots']:,}",
+        power_text(facts["power"], facts["ci95"]),
+        power_text(facts["optimum"]),
+        percent(facts["gap"]),
+        power_text(facts["average_power"], facts["average_ci95"]),
+        f"{facts['optimal_average_power']:.4g}",
+        f"{facts['regret']:,.6g}",
+        str(facts["outages"]),
+        f"{facts['late']:g}",
+    ]
