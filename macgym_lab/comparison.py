@@ -14,6 +14,7 @@ from macgym import InputError, LimitError, Scenario, Solution, evaluate, solve
 from macgym.errors import located, require_count, unknown
 from macgym.scenario import ScenarioLike
 from macgym.scheduler import SchedulerLike, as_scheduler
+from macgym.solver.solution import relative_gap
 from macgym_lab.console import Update, as_text
 from macgym_lab.describe import optimum_caveat
 from macgym_lab.tables import Table, percent, power_text
@@ -152,9 +153,9 @@ def compare(
                 audit = score(
                     scheme.schedulers, scheme.law, slots=min(slots, _AUDIT_SLOTS), exact=False
                 )
-        ratio = result.power / optimum if optimum else 1.0
+        gap = relative_gap(result.power, optimum)
         shares = tuple(power / (result.power or 1) for power in result.terminal_powers)
-        gaps = ratio - 1, 10 * math.log10(ratio) if ratio else -math.inf
+        gaps = gap, 10 * math.log10(1 + gap) if gap > -1 else -math.inf
         rows.append(
             Row(
                 name,

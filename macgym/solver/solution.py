@@ -34,4 +34,10 @@ class Solution:
 
     def gap(self, power: float) -> float:
         """`power / self.power - 1`, or 0 when there is nothing to send."""
-        return power / self.power - 1 if self.power else 0.0
+        return relative_gap(power, self.power)
+
+
+def relative_gap(power: float, reference: float) -> float:
+    """`power / reference - 1`, in which mere rounding counts as 0."""
+    gap = power / reference - 1 if reference else 0.0
+    return 0.0 if abs(gap) < 1e-12 else gap
