@@ -1,14 +1,18 @@
 """A user's Stable-Baselines3 model as a scheduler."""
 
 import inspect
+import math
 from typing import Any
 
+import numpy as np
 from gymnasium import spaces
 
 from agents.observations import feature_count, features
 from macgym import InputError, Scheduler, Terminal
 from macgym.arrays import Floats
+from macgym.buffer import send_each
 from macgym.envs.actions import legal_actions, observe, rates_of_actions
+from macgym.traffic import Path
 
 
 class ModelScheduler(Scheduler):
@@ -36,3 +40,23 @@ class ModelScheduler(Scheduler):
         masks = {"action_masks": legal_actions(terminal, buffers)} if self._masked else {}
         actions, _ = self.model.predict(observations, deterministic=True, **masks)
         return rates_of_actions(terminal, buffers, actions, self._continuous)
+
+    def run(self, terminal: Terminal, path: Path) -> Floats:
+        """Play stretches of the path side by side, since a model answers a batch as fast as one.
+
+        Each stretch is replayed from the buffer that the one before it left, until none changes.
+        """
+        length = max(math.isqrt(len(path)) // 2, 1)
+        count = -(-len(path) // length)
+        arrivals, gains = (np.resize(each, (count, length)) for each in (path.arrivals, path.gains))
+        starts, rates = np.zeros((count, terminal.deadline)), np.empty((count, length))
+        stale = np.arange(count)
+        while len(stale):
+            buffers = starts[stale]
+            for slot in range(length):
+                buffers[:, -1] = arrivals[stale, slot]
+                rates[stale, slot] = send_each(buffers, self.rates(buffers, gains[stale, slot]))
+            following, buffers = stale[stale < count - 1] + 1, buffers[stale < count - 1]
+            moved = np.abs(buffers - starts[following]).max(axis=1) > 1e-12 * terminal.max_rate
+            starts[following], stale = buffers, following[moved]
+        return rates.ravel()[: len(path)]

@@ -64,14 +64,22 @@ def print_gaps(out: Path, only: list[str] | None) -> None:
         ("ppo --refit", partial(trained, "ppo", True, out), ["half-gain", "fading-2"]),
         ("post-decision", partial(played, "post-decision", "fixed", 5000), ["smooth", "fading-3"]),
         ("plug-in", partial(played, "plug-in", "fixed", 5000), ["smooth", "fading-3"]),
-        ("plug-in --law learned", partial(played, "plug-in", "learned", 20_000), ["twins", "fading-3"]),
+        (
+            "plug-in --law learned",
+            partial(played, "plug-in", "learned", 20_000),
+            ["twins", "fading-3"],
+        ),
     ]
-    print("| Agent | Scenario | Steps | Median gap | Worst seed | Time a run | Outages and late bits |")
+    print(
+        "| Agent | Scenario | Steps | Median gap | Worst seed | Time a run | Outages and late bits |"
+    )
     print("|---|---|--:|--:|--:|--:|--:|")
     for label, run, scenarios in plan:
         for scenario in scenarios if not only or label in only else ():
             with progress_bar(f"{label} on {Path(scenario).stem}") as update:
-                scores = sorted(in_parallel([partial(run, scenario, seed) for seed in SEEDS], update))
+                scores = sorted(
+                    in_parallel([partial(run, scenario, seed) for seed in SEEDS], update)
+                )
             middle, worst = (
                 percent(score.gap) + (f" ± {100 * score.margin:.2f}" if score.margin else "")
                 for score in (scores[len(scores) // 2], scores[-1])
@@ -89,10 +97,13 @@ def print_slots_needed() -> None:
     for agent, slots in (("post-decision", 20_000), ("q-learning", 20_000_000)):
         for scenario in ("smooth", "fading-3"):
             with progress_bar(f"{agent} on {scenario}") as update:
-                jobs = [partial(slots_to_one_percent, agent, slots, scenario, seed) for seed in SEEDS]
+                jobs = [
+                    partial(slots_to_one_percent, agent, slots, scenario, seed) for seed in SEEDS
+                ]
                 needed = sorted(in_parallel(jobs, update))
             middle, worst = (
-                f"{count:,.0f}" if count <= slots else f"over {slots:,}" for count in (needed[2], needed[-1])
+                f"{count:,.0f}" if count <= slots else f"over {slots:,}"
+                for count in (needed[2], needed[-1])
             )
             print(f"| `{agent}` | `{scenario}` | {middle} | {worst} |", flush=True)
 
@@ -100,7 +111,9 @@ def print_slots_needed() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/benchmark"))
-    parser.add_argument("--only", action="append", help="an agent as the table names it, or 'slots'")
+    parser.add_argument(
+        "--only", action="append", help="an agent as the table names it, or 'slots'"
+    )
     arguments = parser.parse_args()
     print_gaps(arguments.out, arguments.only)
     if not arguments.only or "slots" in arguments.only:

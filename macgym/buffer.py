@@ -34,6 +34,11 @@ def send_legal(buffer: Floats, rate: float) -> float:
 
 
 @compiled
+def send_each(buffers: Floats, rates: Floats) -> Floats:
+    return np.array([send_legal(buffers[row], rates[row]) for row in range(len(rates))])
+
+
+@compiled
 def late_bits(arrivals: Floats, rates: Floats, deadline: int) -> float:
     """The bits that miss their deadline when these rates serve these arrivals from empty."""
     buffer = np.zeros(deadline)

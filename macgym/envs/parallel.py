@@ -86,7 +86,7 @@ class ChannelEnv(ParallelEnv):  # type: ignore[misc]
         for (name, env), own_seed in zip(self.envs.items(), seeds, strict=True):
             observations[name], infos[name] = env.reset(seed=own_seed, options=options)
         self.agents, self._slot = list(self.envs), 0
-        self._show(observations)
+        self._present(observations, infos)
         return observations, infos
 
     def step(self, actions: dict[str, Any]) -> tuple[dict[str, Any], ...]:
@@ -104,7 +104,7 @@ class ChannelEnv(ParallelEnv):  # type: ignore[misc]
         truncated = self._slot >= self.max_cycles
         if truncated:
             self.agents = []
-        self._show(observations)
+        self._present(observations, infos)
         flags = dict.fromkeys(self.envs, False), dict.fromkeys(self.envs, truncated)
         return observations, rewards, *flags, infos
 
@@ -147,7 +147,10 @@ class ChannelEnv(ParallelEnv):  # type: ignore[misc]
             self.law = law
         return law
 
-    def _show(self, observations: dict[str, Observation]) -> None:
+    def _present(self, observations: dict[str, Observation], infos: dict[str, Any]) -> None:
+        for name, env in self.envs.items():
+            if env.continuous:  # PettingZoo passes any mask to `sample`, and a Box takes none.
+                del infos[name]["action_mask"]
         self._state = np.concatenate(list(observations.values()))
         if self.render_mode == "human":
             self.render()

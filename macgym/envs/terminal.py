@@ -49,9 +49,9 @@ class _State:
         terminal = setup.terminal
         bits = [units * terminal.step for units in buffer]
         self.observation = np.array([*bits, gain] if terminal.fades else bits, np.float32)
-        self.mask = np.zeros(setup.mask_size, bool)
+        self.mask = np.zeros(setup.mask_size, np.int8)
         lowest = math.ceil(buffer[0] - GRID_TOLERANCE)
-        self.mask[lowest : math.floor(sum(buffer) + GRID_TOLERANCE) + 1] = True
+        self.mask[lowest : math.floor(sum(buffer) + GRID_TOLERANCE) + 1] = 1
 
 
 #: What a slot carries over, its reward, and its `info` without the mask.
@@ -74,7 +74,8 @@ class TerminalEnv(gym.Env[Observation, Any]):
     Minus the transmit power under the current law, without the terminal's weight.
 
     ## Info
-    `rate` and `power` of the slot just ended, and the `action_mask` of the new observation.
+    `rate` and `power` of the slot just ended, and the `action_mask` of the new observation, as
+    the int8 array that `action_space.sample` takes.
     `regret` is the move's advantage over the best one under this law: its long-run average is the
     excess power. It is left out with continuous actions, with replay, and past a million states.
 
@@ -133,7 +134,7 @@ class TerminalEnv(gym.Env[Observation, Any]):
 
     def action_masks(self) -> Bools:
         """Which grid rates are legal now. Behind wrappers, use `get_wrapper_attr`."""
-        return self._current().mask.copy()
+        return self._current().mask.astype(bool)
 
     def action_for(self, scheduler: SchedulerLike, observation: Observation) -> Any:
         """The action with which a scheduler answers an observation."""

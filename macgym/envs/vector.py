@@ -114,7 +114,9 @@ class TerminalVectorEnv(VectorEnv[Any, Any, Any]):
             self._rows = self._spacing + (row or 0)
         self._slot, self._outcome = 0, None
         self._buffers[:] = self._carried[:] = 0
-        return self._begin_slot(), self._with_flags({"action_mask": self.action_masks()})
+        return self._begin_slot(), self._with_flags(
+            {"action_mask": self.action_masks().view(np.int8)}
+        )
 
     def step(self, actions: Any) -> tuple[Observation, Floats, Bools, Bools, dict[str, Any]]:
         self._require_reset()
@@ -125,7 +127,11 @@ class TerminalVectorEnv(VectorEnv[Any, Any, Any]):
         self._outcome = outcome = self._send(actions)
         self._slot += 1
         observations = self._begin_slot()
-        info = {"rate": outcome[0], "power": outcome[1], "action_mask": self.action_masks()}
+        info = {
+            "rate": outcome[0],
+            "power": outcome[1],
+            "action_mask": self.action_masks().view(np.int8),
+        }
         if self.setup.regret:
             info["regret"] = outcome[3]
         info = self._with_flags(info)

@@ -12,6 +12,7 @@ from macgym.law.usage import Usage
 from macgym.scenario import Scenario
 
 _TIE = 1e-11
+_UNUSED_SLICES = 48
 #: A terminal with more distinct rates than this gets about as many layers, spread among them.
 MAX_LAYERS = 1024
 
@@ -22,7 +23,7 @@ def falling_order(tails: Sequence[Floats]) -> Ints:
     owners = np.repeat(np.arange(len(tails)), [len(tail) for tail in tails])
     order = np.argsort(-values, kind="stable")
     ranked = values[order]
-    tie_group = np.cumsum(np.diff(ranked, prepend=ranked[:1]) < -_TIE * ranked)
+    tie_group = np.cumsum(np.diff(ranked, prepend=ranked[:1]) < -_TIE * np.abs(ranked))
     return owners[order][np.lexsort((-owners[order], tie_group))]
 
 
@@ -40,24 +41,37 @@ def best_stack(scenario: Scenario, usages: Sequence[Usage]) -> StackLaw:
     Layers go in falling order of T(r) = E[weight / gain; rate > r]. Each terminal owns layers up
     to its largest legal rate; the unused ones end on top.
     """
+    return stack_by_tails(*_layers(scenario, usages))
+
+
+def stack_for_samples(scenario: Scenario, usages: Sequence[Usage]) -> StackLaw:
+    """A best stack for sampled usages, in which the terminals' unused layers take turns.
+
+    Under `best_stack`'s tie rule, a rate just above those seen lies over whole unused stacks of
+    other terminals, and one such slot can cost more than all the rest together.
+    """
+    edges, tails = _layers(scenario, usages)
+    for index, (own, tail) in enumerate(zip(edges, tails, strict=True)):
+        if (used := np.count_nonzero(tail)) < len(tail):
+            beyond = (own[-1] - own[used]) * np.geomspace(1e-3, 1, _UNUSED_SLICES)
+            edges[index] = np.concatenate([own[: used + 1], own[used] + beyond])
+            tails[index] = np.concatenate([tail[:used], -beyond])
+    return stack_by_tails(edges, tails)
+
+
+def unit_deadline_law(scenario: Scenario) -> StackLaw:
+    """The best law for sending every arrival at once. It needs no solver and no grid."""
+    return best_stack(scenario, [Usage.immediate(terminal) for terminal in scenario.terminals])
+
+
+def _layers(scenario: Scenario, usages: Sequence[Usage]) -> tuple[list[Floats], list[Floats]]:
     if len(usages) != len(scenario):
         raise InputError(f"there are {len(usages)} usages for {len(scenario)} terminals")
     edges, tails = [], []
     for terminal, usage in zip(scenario.terminals, usages, strict=True):
         edges.append(_layer_edges(usage.rates, terminal.max_rate))
         tails.append(terminal.weight * usage.tail(edges[-1]))
-    return stack_by_tails(edges, tails)
-
-
-def stack_for_samples(scenario: Scenario, usages: Sequence[Usage]) -> StackLaw:
-    """A best stack for sampled usages, which stays affordable at rates not yet seen."""
-    pairs = zip(usages, scenario.terminals, strict=True)
-    return best_stack(scenario, [usage.hedged(terminal.max_rate) for usage, terminal in pairs])
-
-
-def unit_deadline_law(scenario: Scenario) -> StackLaw:
-    """The best law for sending every arrival at once. It needs no solver and no grid."""
-    return best_stack(scenario, [Usage.immediate(terminal) for terminal in scenario.terminals])
+    return edges, tails
 
 
 def _layer_edges(rates: Floats, max_rate: float) -> Floats:

@@ -39,21 +39,6 @@ class Usage:
         """That of a terminal which sends every arrival at once."""
         return cls.independent(terminal.arrivals, terminal.gain)
 
-    def hedged(self, max_rate: float) -> "Usage":
-        """This, with a vanishing chance of each rate above those seen, less the higher it is.
-
-        A law fitted to samples alone prices an unseen rate above whole unused stacks of others.
-        The hedge keeps the order of all used layers and interleaves the unused ones.
-        """
-        seen = self.rates.max()
-        beyond = (max_rate - seen) * np.geomspace(1e-3, 1, 48)
-        chances = 1e-6 * self.probabilities.min() * 4.0**-beyond * np.diff(beyond, prepend=0)
-        return Usage(
-            np.concatenate([self.rates, seen + beyond]),
-            np.concatenate([self.gains, np.full(len(beyond), self.gains.max())]),
-            np.concatenate([self.probabilities, np.maximum(chances, 0)]),
-        )
-
     def tail(self, edges: Floats) -> Floats:
         """The mean over each layer between `edges` of T(r) = E[1 / gain; rate > r]."""
         count = len(edges) - 1

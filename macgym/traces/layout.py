@@ -80,15 +80,12 @@ def _usual_width(content: list[Row]) -> int:
 def _sniff(text: str) -> str:
     """The delimiter that makes the most regular table of numbers; earlier ones win ties."""
     scores = {}
+    lines = [cells[0] for _, cells in _content(text, NO_DELIMITER)]
     for delimiter in ("\t", ";", "|", ",", SPACE, NO_DELIMITER):
-        try:
-            content = _content(text, delimiter)
-        except InputError:
-            continue
-        table, width = _numeric_rows(content), _usual_width(content)
-        lines = [cells[0] for _, cells in _content(text, NO_DELIMITER)]
         present = sum(delimiter in line for line in lines) >= len(lines) / 2
-        if table and (present or delimiter == NO_DELIMITER):
+        content = _content(text, delimiter) if present or delimiter == NO_DELIMITER else []
+        table, width = _numeric_rows(content), _usual_width(content)
+        if table:
             regular = sum(len(cells) == width for cells in table) / len(content)
             numeric = sum(sum(map(numbers.is_number, cells)) / len(cells) for cells in table)
             # Tabs, semicolons and bars are never part of a number, so they need no contest.
