@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from agents.players import Player
-from agents.tabular import PlugIn
+from agents.tabular.plug_in import PlugIn
 from macgym import Law, Scenario, Usage, solve
 from macgym.arrays import Floats
 from macgym.law import stack_for_samples

@@ -41,7 +41,7 @@ class DdPlayer:
 
 
 class OptimalPlayer:
-    """Knows each phase's statistics. Its states cover all phases, so its buffer survives a switch."""
+    """Knows the statistics. Its states cover all phases, so its buffer survives a switch."""
 
     def __init__(self, known: Terminal, index: int) -> None:
         self._known, self._index, self._carried = known, index, 0

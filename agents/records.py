@@ -6,7 +6,7 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Settings:
-    """`steps` is for each terminal: by default the agent's own budget, or twice that with `refit`."""
+    """`steps` is for each terminal: by default the agent's budget, doubled with `refit`."""
 
     agent: str = "ppo"
     seed: int = 0

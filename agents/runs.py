@@ -59,6 +59,7 @@ class Run:
 class RunFolder:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
+        self.logs = self.path / "tensorboard"
         self._checksums: dict[str, str] = {}
         self._checkpoint = ""
 
@@ -70,14 +71,22 @@ class RunFolder:
         """Refuse a folder whose content a new run could overwrite."""
         if os.path.lexists(self.path) and not self.path.is_dir():
             raise InputError(f"{self.path} is a file, not a folder")
-        if force or not self.path.is_dir():
-            return
-        if self.holds_run:
+        if self.holds_run and not force:
             raise InputError(
-                f"{self.path} already holds a run. Use --resume to go on with it, or --force to replace it."
+                f"{self.path} already holds a run. Use --resume to go on with it, or --force to "
+                "replace it."
             )
-        if any(self.path.iterdir()) and not (self.path / _STARTING).exists():
+        if self.holds_run or not self.path.is_dir() or (self.path / _STARTING).exists():
+            return
+        names = sorted(entry.name for entry in self.path.iterdir())
+        if names and not force:
             raise InputError(f"{self.path} is not empty. Choose another folder, or use --force.")
+        clashes = list(filter(_OWN_NAMES.fullmatch, names))
+        if clashes and not any(name.startswith("checkpoint-") for name in clashes):
+            raise InputError(
+                f"{self.path} is no run, and one would overwrite its {clashes[0]}. Choose another "
+                "folder."
+            )
 
     def start(self, run: Run) -> None:
         """Begin a run here, in place of any other. Files that are no part of a run stay."""
@@ -132,7 +141,8 @@ class RunFolder:
             version = int(manifest["format"])
         if version != FORMAT_VERSION:
             raise InputError(
-                f"{self.path} has format {version}, and this macgym reads format {FORMAT_VERSION}. Upgrade macgym."
+                f"{self.path} has format {version}, and this macgym reads format {FORMAT_VERSION}. "
+                "Upgrade macgym."
             )
         with self._reporting_damage(MANIFEST):
             self._checksums, self._checkpoint = dict(manifest["sha256"]), manifest["checkpoint"]
@@ -197,7 +207,8 @@ class RunFolder:
         except (OSError, ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile) as error:
             cause = getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
             raise InputError(
-                f"{self.path} is damaged: {name}: {cause}. Restore it from a copy, or train again with --force."
+                f"{self.path} is damaged: {name}: {cause}. Restore it from a copy, or train again "
+                "with --force."
             ) from None
 
 

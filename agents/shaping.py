@@ -39,22 +39,31 @@ class RewardShaper:
         rates = np.linspace(0, peak, min(max(terminal.peak_units, 1), _MAX_PRICE_POINTS) + 1)
         self._spacing, self._received = rates[1] or 1.0, law.received(self._index, rates)
 
-    def soften(self, powers: Floats) -> Floats:
-        return np.minimum(powers, self._cap) + self._cap * np.log(np.maximum(powers / self._cap, 1))
+    def _soften(self, powers: Floats) -> Floats:
+        beyond = np.log(np.maximum(powers / self._cap, 1))
+        return np.asarray(np.minimum(powers, self._cap) + self._cap * beyond)
 
     def __call__(self, before: Any, powers: Floats, after: Any) -> Floats:
         """The rewards for some slots, given a row each of observations before and after."""
+        return self.rewards(self.costs(before, powers, after))
+
+    def rewards(self, costs: Floats) -> Floats:
+        """Shaped costs on the present scale."""
+        if not self.memory["mean_cost"]:
+            return np.zeros_like(costs)
+        return np.asarray(np.clip(1 - costs / self.memory["mean_cost"], -1e6, 1e6))
+
+    def costs(self, before: Any, powers: Floats, after: Any) -> Floats:
+        """Observe some slots, and give their shaped costs."""
         memory, arrivals = self.memory, self._terminal.arrivals
         buffers, gains = split_observations(self._terminal, before)
         memory["arrival_counts"] += np.bincount(
             arrivals.index_of(buffers[:, -1]), minlength=len(arrivals)
         )
         memory["inverse_gain_sum"] += np.sum(1 / gains)
-        seen, costs = memory["arrival_counts"].sum(), self.soften(powers)
+        seen, costs = memory["arrival_counts"].sum(), self._soften(powers)
         share = min(len(costs) / min(seen, _MEAN_SLOTS), 1)
         memory["mean_cost"] += share * (costs.mean() - memory["mean_cost"])
-        if not memory["mean_cost"]:
-            return np.zeros(len(costs))
         chances = memory["arrival_counts"] / seen
         prices = (
             self._floored(chances @ arrivals.values),
@@ -63,10 +72,10 @@ class RewardShaper:
         )
         following = split_observations(self._terminal, after)[0]
         costs += _outlook_changes(buffers, gains, following, arrivals.values, chances, prices)
-        return np.asarray(np.clip(1 - costs / memory["mean_cost"], -1e6, 1e6))
+        return costs
 
     def _floored(self, usual_rate: float) -> Floats:
-        """The price list with no slope below that at the usual rate: later arrivals fill the lulls."""
+        """Prices with no slope below that at the usual rate, since later arrivals fill lulls."""
         prices = self._received.copy()
         usual = min(int(usual_rate / self._spacing), len(prices) - 2)
         prices[:usual] = prices[usual] - (prices[usual + 1] - prices[usual]) * np.arange(

@@ -11,6 +11,7 @@ from agents.learner import Learner, Task
 from agents.records import CurvePoint, Result, Settings
 from agents.registry import find_agent
 from agents.runs import Run, RunFolder
+from agents.storage import to_json
 from macgym import InputError, Scenario, Solution, evaluate, solve, unit_deadline_law
 from macgym.errors import require_count
 from macgym.law import stack_for_samples
@@ -22,6 +23,7 @@ SETTLING_ROUNDS = 4
 _CURVE_SLOTS = 50_000
 _FINAL_SLOTS = 1_000_000
 _AUDIT_SLOTS = 100_000
+_TRIAL_STEPS = 1200
 
 Progress = Callable[[Run], None]
 
@@ -32,6 +34,12 @@ def completed(settings: Settings) -> Settings:
     steps = default if settings.steps is None else settings.steps
     require_count("steps", steps)
     require_count("seed", settings.seed, least=0)
+    try:
+        to_json(settings.hyperparameters)
+    except TypeError as error:
+        raise InputError(
+            f"hyperparameters must be numbers, text, lists or tables: {error}"
+        ) from None
     return replace(settings, steps=steps)
 
 
@@ -69,6 +77,8 @@ def train(
         run = Run(
             scenario, settings, unit_deadline_law(scenario) if settings.refit else optimum.law
         )
+        if settings.hyperparameters:  # A trial, so that a bad one fails before any file changes.
+            _learners(run, None)[0].learn(_TRIAL_STEPS, 0)
         learners = _learners(run, folder)
         if folder:
             folder.start(run)
@@ -76,6 +86,8 @@ def train(
         _train_round(run, learners)
         if folder:
             folder.save(run, [learner.save() for learner in learners])
+            if settings.tensorboard:
+                _log_score(run.curve[-1], folder)
         if progress:
             progress(run)
     return run
@@ -86,7 +98,7 @@ def check_same(run: Run, scenario: Scenario, settings: Settings, folder: RunFold
     if not run.scenario.resembles(scenario):
         raise InputError(f"{folder.path} was started on another scenario, {run.scenario.name}")
     for name, saved in asdict(run.settings).items():
-        if saved != (given := getattr(settings, name)):
+        if to_json(saved) != to_json(given := getattr(settings, name)):
             raise InputError(f"{folder.path} was started with {name} = {saved}, not {given}")
 
 
@@ -99,7 +111,7 @@ def _learners(run: Run, folder: RunFolder | None) -> list[Learner]:
     assert settings.steps is not None
     if settings.replay:
         run.scenario.replay_length()
-    logs = folder.path / "tensorboard" if folder and settings.tensorboard else None
+    logs = folder.logs if folder and settings.tensorboard else None
     return [
         build(
             Task(
@@ -139,6 +151,14 @@ def _train_round(run: Run, learners: list[Learner]) -> None:
     )
     if number == ROUNDS:
         run.result = _result(run, optimum)
+
+
+def _log_score(point: CurvePoint, folder: RunFolder) -> None:
+    from torch.utils.tensorboard.writer import SummaryWriter
+
+    with SummaryWriter(folder.logs / "score") as writer:
+        writer.add_scalar("power", point.power, point.steps)
+        writer.add_scalar("gap", point.gap, point.steps)
 
 
 def _result(run: Run, optimum: Solution) -> Result:

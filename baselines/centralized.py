@@ -11,7 +11,7 @@ from macgym.law.curve import LN4
 
 
 class Centralized(Pricing):
-    """Each slot, stack the terminals in falling order of weight / gain; on a tie, later is lower."""
+    """Each slot, stack terminals in falling order of weight / gain; on a tie, later is lower."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._weights = np.array([terminal.weight for terminal in scenario.terminals])

@@ -1,4 +1,4 @@
-"""The derivative-directed (DD) scheduler, as Kapoor, Sreekumar and Pillai adapt it to this channel."""
+"""The derivative-directed (DD) scheduler, as Kapoor, Sreekumar and Pillai adapt it."""
 
 import math
 
@@ -13,6 +13,11 @@ from macgym.law.curve import LN4, Curve, height_at, rate_at
 from macgym.traffic import Path
 
 
+def check_beta(beta: float) -> None:
+    if not 0 < beta <= 1:
+        raise InputError(f"beta must be above 0 and at most 1, not {beta!r}")
+
+
 class DerivativeDirected(Scheduler):
     """Keep the derivative of transmit power near a running price.
 
@@ -25,8 +30,7 @@ class DerivativeDirected(Scheduler):
     stationary = False
 
     def __init__(self, law: Law, terminal: int, beta: float = 0.9) -> None:
-        if not 0 < beta <= 1:
-            raise InputError(f"beta must be above 0 and at most 1, not {beta!r}")
+        check_beta(beta)
         self.law, self.terminal, self.beta = law, terminal, float(beta)
         self.reset()
 

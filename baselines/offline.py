@@ -39,8 +39,9 @@ class Offline(Scheduler):
 def _rates_by_price(curve: Curve, prices: Floats, shifts: Floats) -> Floats:
     """A row for each price, with a spare one at each end for no rate and the largest rate."""
     table = np.zeros((len(prices) + 2, len(shifts)))
-    for row, gain in np.ndindex((len(prices), len(shifts))):
-        table[row + 1, gain] = rate_at(curve, prices[row] + shifts[gain])
+    for row in range(len(prices)):
+        for gain in range(len(shifts)):
+            table[row + 1, gain] = rate_at(curve, prices[row] + shifts[gain])
     table[-1] = curve.edges[-1]
     return table
 

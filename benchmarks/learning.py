@@ -71,7 +71,8 @@ def print_gaps(out: Path, only: list[str] | None) -> None:
         ),
     ]
     print(
-        "| Agent | Scenario | Steps | Median gap | Worst seed | Time a run | Outages and late bits |"
+        "| Agent | Scenario | Steps | Median gap | Worst seed | Time a run | Outages and late bits "
+        "|"
     )
     print("|---|---|--:|--:|--:|--:|--:|")
     for label, run, scenarios in plan:
@@ -86,7 +87,8 @@ def print_gaps(out: Path, only: list[str] | None) -> None:
             )
             seconds = statistics.median(score.seconds for score in scores)
             print(
-                f"| `{label}` | `{Path(scenario).stem}` | {scores[0].budget:,} | {middle} | {worst} "
+                f"| `{label}` | `{Path(scenario).stem}` | {scores[0].budget:,} | {middle} | "
+                f"{worst} "
                 f"| {seconds:.1f} s | {sum(score.faults for score in scores):g} |",
                 flush=True,
             )

@@ -91,14 +91,16 @@ def via() -> Iterator[Row]:
     span = TOLERANCE * power
     own, peer = in_turns(lambda: seconds(solve), lambda: run_peer(model, span)[1], rounds=3)
     difference = abs(run_peer(model, span)[0] / power - 1)
-    measured = f"{peer / own:.0f}× ({own * 1e3:.1f} ms against {peer * 1e3:.0f} ms; answers differ by {difference:.0e})"
+    measured = f"{peer / own:.0f}× ({own * 1e3:.1f} ms against {peer * 1e3:.0f} ms"
+    measured += f"; answers differ by {difference:.0e})"
     yield "VIA on 3,603 states, against pymdptoolbox", "20×", measured
 
 
 def in_new_process(statement: str) -> Any:
     """The `result`, seconds and peak megabytes of a statement, not counting imports."""
     code = (
-        "import json, time, macgym; from macgym import Scenario, Terminal; started = time.perf_counter(); "
+        "import json, time, macgym; from macgym import Scenario, Terminal; started = "
+        "time.perf_counter(); "
         f"{statement}; print(json.dumps([result, time.perf_counter() - started, {_PEAK_MEMORY}]))"
     )
     return json.loads(
@@ -113,7 +115,8 @@ def long_deadlines() -> Iterator[Row]:
             f"result = macgym.solve(Scenario([Terminal([1, 2, 3], 1, {deadline})], 0.1)).power"
         )
         power, spent, memory = in_new_process(statement)
-        label = f"Deadline {deadline} ({macgym.estimate(lone_terminal(deadline)).states:,.0f} states), built and solved"
+        states = macgym.estimate(lone_terminal(deadline)).states
+        label = f"Deadline {deadline} ({states:,.0f} states), built and solved"
         yield label, target, f"{spent:.2f} s, {memory:.0f} MB, power {power:.8f}"
 
 

@@ -60,7 +60,7 @@ def long_run_usage(space: StateSpace, table: Ints, terminal: Terminal) -> Usage:
     """The joint distribution of rate and gain under `terminal`'s probabilities, from empty."""
     chances = draw_probabilities(terminal)
     shares = occupancy(transition_matrix(space.successors(table), chances))
-    mass = np.array(
+    mass: Floats = np.array(
         [
             np.bincount(rates.ravel(), np.outer(chance, shares).ravel(), terminal.max_units + 1)
             for rates, chance in zip(table, chances, strict=True)

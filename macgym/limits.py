@@ -51,7 +51,7 @@ def check_powers(scenario: Scenario) -> None:
         with located(f"{scenario.name}: terminal {index}"):
             if terminal.deadline > MAX_DEADLINE:
                 raise LimitError(f"deadline: the limit is {MAX_DEADLINE:,} slots")
-            scales = {"gain": terminal.gain.values, "weight": [terminal.weight]}
+            scales = {"gain": terminal.gain.values.tolist(), "weight": [terminal.weight]}
             for key, values in scales.items():
                 if not 1e-100 <= min(values) <= max(values) <= 1e100:
                     raise LimitError(f"{key}: must lie between 1e-100 and 1e100")
@@ -60,7 +60,8 @@ def check_powers(scenario: Scenario) -> None:
         index = max(range(len(scenario)), key=lambda index: scenario.terminals[index].max_rate)
         worst = scenario.terminals[index]
         raise LimitError(
-            f"{scenario.name}: terminal {index}: `arrivals` of {worst.arrivals.largest:g} bits with "
+            f"{scenario.name}: terminal {index}: `arrivals` of {worst.arrivals.largest:g} bits "
+            "with "
             f"a `deadline` of {worst.deadline} allow powers near 10^{decades:.0f}; the limit is "
             f"10^{MAX_POWER_DECADES}. Shorten the deadline or scale the arrivals down: they are "
             "bits per real channel use, and a trace takes `mean` or `scale`."

@@ -175,4 +175,4 @@ def _legal_rates(scheduler: Scheduler, space: StateSpace, states: Ints) -> Float
     rates = np.asarray(scheduler.rates(buffers.copy(), gains), dtype=float)
     worst = int(np.isfinite(rates).argmin())
     _checked_rate(rates[worst], buffers[worst])
-    return np.clip(rates, buffers[:, 0], buffers.sum(axis=1))
+    return np.asarray(np.clip(rates, buffers[:, 0], buffers.sum(axis=1)))

@@ -10,6 +10,7 @@ from typing import Any
 import baselines
 from agents import load_run
 from baselines import Scheme
+from baselines.dd import check_beta
 from macgym import InputError, LimitError, Scenario, Solution, evaluate, solve
 from macgym.errors import located, require_count, unknown
 from macgym.scenario import ScenarioLike
@@ -26,7 +27,7 @@ _AUDIT_SLOTS = 50_000
 
 @dataclass(frozen=True)
 class Row:
-    """`shares` are the terminals' fractions of the power. Exact rows are audited by simulation too."""
+    """`shares` are the terminals' fractions of the power. Even exact rows are audited."""
 
     scheme: str
     power: float
@@ -121,8 +122,11 @@ def compare(
     require_count("slots", slots, least=2)
     if slots * len(scenario) > _MAX_TERMINAL_SLOTS:
         raise LimitError(
-            f"slots: the limit for {len(scenario)} terminals is {_MAX_TERMINAL_SLOTS // len(scenario):,}"
+            f"slots: the limit for {len(scenario)} terminals is "
+            f"{_MAX_TERMINAL_SLOTS // len(scenario):,}"
         )
+    if beta is not None:
+        check_beta(beta)
     own = dict(_saved_runs(scenario, runs))
     solution = solve(scenario, time_limit=time_limit, interruptible=False)
     for name, given in (extra or {}).items():
@@ -201,12 +205,14 @@ def _method_notes(rows: list[Row], optimum: float, slots: int, replay: bool) -> 
         notes.append(f"Simulated rows share the same {slots:,} slots; ± is a 95% interval.")
     if replay:
         notes.append(
-            "Gaps are against the histogram's optimum, replayed. On a correlated trace it is no bound."
+            "Gaps are against the histogram's optimum, replayed. On a correlated trace it is no "
+            "bound."
         )
     below = [row.scheme for row in rows if not row.bound and row.power < optimum * (1 - 1e-7)]
     if below:
         notes.append(
-            f"Below the optimum: {', '.join(below)}. The optimum is that of the grid, so real rates off the "
+            f"Below the optimum: {', '.join(below)}. The optimum is that of the grid, so real "
+            "rates off the "
             "grid can fairly beat it; a simulated row can also fall below by chance."
         )
     return notes

@@ -24,9 +24,12 @@ def reading_notes(scenario: Scenario) -> list[str]:
                 f", {report.slots:,} slots" if report.slots != report.rows - report.skipped else ""
             )
             lines.append(
-                f"{place}: read {report.source}: {report.rows:,} rows, {report.skipped:,} skipped{blank}{slots}, "
-                f"mean {report.mean:,.7g}, peak {report.peak:,.7g}; rounding to {report.levels} levels added "
-                f"{percent(report.rounding_added, 1)} to the mean {'of 1/gain' if key == 'gain' else 'arrival'}"
+                f"{place}: read {report.source}: {report.rows:,} rows, {report.skipped:,} "
+                f"skipped{blank}{slots}, "
+                f"mean {report.mean:,.7g}, peak {report.peak:,.7g}; rounding to {report.levels} "
+                "levels added "
+                f"{percent(report.rounding_added, 1)} to the mean "
+                f"{'of 1/gain' if key == 'gain' else 'arrival'}"
             )
             lines += [f"note: {place}: {note}" for note in report.notes]
             if report.correlated:
@@ -93,7 +96,7 @@ def layers_table(law: StackLaw) -> Table:
 
 @dataclass(frozen=True)
 class RateGrid:
-    """A scheduler's rates by gain, carried buffer and arrival, for the buffers that it meets most."""
+    """A scheduler's rates by gain, carried buffer and arrival, for the buffers met most often."""
 
     carried: list[str]
     rates: Floats

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
-from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.utils import LinearSchedule, set_random_seed
 
 from agents.archive import pack, unpack
@@ -98,6 +97,8 @@ class DeepLearner(ABC):
             self.model = self.algorithm(
                 self.policy, self.env, seed=task.seed, **self.adapt(settings)
             )
+        if replay := getattr(self.model, "replay_buffer", None):
+            self.env.defer_scaling_to(replay)
 
     def adapt(self, settings: dict[str, Any]) -> dict[str, Any]:
         """The settings, fitted to the task's budget."""
@@ -121,9 +122,7 @@ class DeepLearner(ABC):
         self.env.seed(seed)
         self.env.set_options({"start": self.steps_done // self.env.num_envs})
         model._last_obs = None  # Makes SB3 reset the environment.
-        slots = (
-            model.train_freq.frequency if isinstance(model, OffPolicyAlgorithm) else model.n_steps
-        )
+        slots = model.train_freq.frequency if hasattr(model, "train_freq") else model.n_steps
         pause = _PauseAt(until, task.steps, slots * self.env.num_envs)
         formats = [TensorBoardOutputFormat(str(task.tensorboard))] if task.tensorboard else []
         model.set_logger(Logger(None, list(formats)))

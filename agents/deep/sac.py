@@ -13,17 +13,18 @@ class Sac(DeepLearner):
     continuous = True
     defaults: ClassVar[dict[str, Any]] = {
         "n_envs": 10,
-        "net_arch": [64, 64],
+        "net_arch": [128, 128],
         "activation": "ReLU",
         "reward_scale": 1.0,
-        "learning_rate": 3e-3,
+        "learning_rate": 2e-3,
         "final_learning_rate": 0.02,
         "buffer_size": 30_000,
         "learning_starts": 1000,
         "batch_size": 256,
-        "gamma": 0.98,
-        "tau": 0.02,
-        "ent_coef": 0.01,
+        "gamma": 0.9,
+        "tau": 0.05,
+        "ent_coef": "auto_0.1",
+        "target_entropy": -3.0,
     }
 
     def layers(self) -> list[torch.nn.Module]:

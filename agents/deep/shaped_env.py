@@ -41,6 +41,7 @@ class ShapedVecEnv(TerminalVecEnv):
         self.observation_space = spaces.Box(-1, 1, (feature_count(self.terminal),), np.float32)
         self.shaper = RewardShaper(self.terminal, task.index, task.law)
         self._played: list[tuple[Floats, Floats]] = []
+        self._deferred = False
         self.set_law(task.law)
 
     def set_law(self, law: Law) -> None:
@@ -77,8 +78,21 @@ class ShapedVecEnv(TerminalVecEnv):
             after = np.array([info["terminal_observation"] for info in infos])
             for info, final in zip(infos, features(self.terminal, after), strict=True):
                 info["terminal_observation"] = final
-        shaped = self._reward_scale * self.shaper(self._observations, -rewards, after)
-        return self._see(observations), shaped.astype(np.float32), ended, infos
+        costs = self.shaper.costs(self._observations, -rewards, after)
+        shaped = -costs if self._deferred else self._rewards(costs)
+        return self._see(observations), shaped, ended, infos
+
+    def defer_scaling_to(self, replay: Any) -> None:
+        """Store costs in a replay buffer, and turn them into rewards only when they are sampled.
+
+        The scale shrinks as the agent improves. Stored rewards would make its early moves look cheap.
+        """
+        self._deferred = True
+        replay.rewards = replay.rewards.astype(float)
+        replay._normalize_reward = lambda stored, env=None: self._rewards(-stored)
+
+    def _rewards(self, costs: Floats) -> Any:
+        return (self._reward_scale * self.shaper.rewards(costs)).astype(np.float32)
 
     def take_usage(self) -> Usage | None:
         """The slots played since the last call."""

@@ -14,7 +14,7 @@ from macgym.traffic import Path
 
 
 def without_statistics(*versions: Terminal) -> Terminal:
-    """A terminal with the values that any of these can take, and no trace of their probabilities."""
+    """A terminal with the values that any of these can take, and none of their probabilities."""
     arrivals = np.unique([float(as_fraction(x)) for each in versions for x in each.arrivals.values])
     gains = np.unique(np.concatenate([each.gain.values for each in versions]))
     first = versions[0]

@@ -39,9 +39,9 @@ def send_discrete(
     buffers: Floats, gains: Floats, actions: Ints, received: Floats, step: float, out: Floats
 ) -> bool:
     """Fill `out` with rates, powers and rewards, or return False at an action outside the space."""
-    outside = False
+    outside = 0
     for env in range(len(actions)):
-        outside |= np.uint64(actions[env]) >= np.uint64(len(received))
+        outside += 1 if np.uint64(actions[env]) >= np.uint64(len(received)) else 0
     if outside:
         return False
     units, due = _add_up(buffers, 0), buffers[0]

@@ -16,7 +16,7 @@ from macgym.scenario import Scenario, ScenarioLike
 
 
 class ChannelEnv(ParallelEnv):  # type: ignore[misc]
-    """Agents `terminal_0`, `terminal_1`, ... share the channel. Each has a `TerminalEnv`'s contract.
+    """Agents `terminal_0`, `terminal_1`, ... share the channel, each as in a `TerminalEnv`.
 
     An agent observes only its own buffer and gain; `state()` joins all observations for a
     centralised critic. Episodes are truncated after `max_cycles` slots.

@@ -1,5 +1,6 @@
 """What the single and vector environments share: spaces, the law, and its price list."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ MAX_REGRET_STATES = 1_000_000
 
 LawLike = Law | str
 
-_NAMED_LAWS = {
+_NAMED_LAWS: dict[str, Callable[[Scenario], Law]] = {
     "optimal": lambda scenario: solve(scenario, interruptible=False).law,
     "iteropt": lambda scenario: solve(scenario, "iteropt", interruptible=False).law,
     "deadline-1": unit_deadline_law,
@@ -43,7 +44,6 @@ def resolve_law(scenario: Scenario, law: LawLike | None) -> Law:
             raise LimitError(
                 f'{error} An environment needs no solver with law="deadline-1".'
             ) from None
-    assert isinstance(law, Law)
     law.check(scenario)
     return law
 
@@ -96,7 +96,7 @@ class Setup:
         grid = np.zeros(1) if self.continuous else self.terminal.grid_rates
         self.law, self.received, self.regret = law, law.received(self.index, grid), regret
 
-    def observation_space(self) -> spaces.Box:
+    def observation_space(self) -> spaces.Box[Any]:
         terminal = self.terminal
         high = [max(terminal.peak_units, 1) * terminal.step] * terminal.deadline
         if terminal.fades:

@@ -9,7 +9,7 @@ from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from macgym.arrays import Bools, Floats
+from macgym.arrays import Bools, Floats, Ints
 from macgym.envs import kernels
 from macgym.envs.rendering import Frame, Renderer
 from macgym.envs.setup import DEFAULT_SCENARIO, EPISODE_SLOTS, LawLike, Setup, start_row
@@ -72,7 +72,7 @@ class TerminalVectorEnv(VectorEnv[Any, Any, Any]):
         self._arrival_ring = np.zeros((deadline, num_envs), np.int32)
         self._gain_indices = np.zeros(num_envs, np.int32)
         self._carried = np.zeros(num_envs, np.int32)
-        self._keys = np.empty(0, np.int64)
+        self._keys: Ints = np.empty(0, np.int64)
         self._spacing = np.arange(num_envs) * self.setup.replay_length // num_envs
         self._rows = self._spacing.copy()
         self._outcome: Floats | None = None

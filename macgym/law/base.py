@@ -107,7 +107,8 @@ class Law(Pricing):
         priced = (rates >= 0) & (rates <= limit * (1 + RATE_SLACK))
         if not priced.all():
             raise InputError(
-                f"terminal {terminal} has a price for rates 0 to {limit:g}, not {rates[~priced][0]:g}"
+                f"terminal {terminal} has a price for rates 0 to {limit:g}, not "
+                f"{rates[~priced][0]:g}"
             )
         return rates
 

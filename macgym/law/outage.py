@@ -31,9 +31,9 @@ def count_outages(rates: Floats, received: Floats) -> int:
                 order[place], order[place - 1] = order[place - 1], order[place]
                 place -= 1
         sum_rate = sum_received = 0.0
-        for terminal in order:
-            sum_rate += rates[terminal, slot]
-            sum_received += received[terminal, slot]
+        for member in order:
+            sum_rate += rates[member, slot]
+            sum_received += received[member, slot]
             if not sum_received >= math.expm1(LN4 * sum_rate) * (1 - 1e-9):
                 outages += 1
                 break

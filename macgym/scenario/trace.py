@@ -96,9 +96,10 @@ class Trace:
     def report(self, rounded: Distribution) -> TraceReport:
         values = self.readings.values
         if self.is_gain:
-            before, after = np.mean(1 / self.series), rounded.probabilities @ (1 / rounded.values)
+            before = float(np.mean(1 / self.series))
+            after = float(rounded.probabilities @ (1 / rounded.values))
         else:
-            before, after = self.series.mean(), rounded.mean
+            before, after = float(self.series.mean()), rounded.mean
         correlation = _lag_one_correlation(values)
         return TraceReport(
             source=self.readings.source,

@@ -106,7 +106,7 @@ class BranchAndBound:
                 heapq.heappush(self._open, (max(child[0], bound), *child[1:]))
 
     def _next_layers(self, placed: list[int]) -> list[tuple[int, int]]:
-        """Who may come next, and with how many layers, given that the best order sorts the tails."""
+        """Who may come next, with how many layers, given that the best order sorts the tails."""
         waiting = [owner for owner, count in enumerate(placed) if count < self._useful[owner]]
         surest = max((self._ranges[owner][0][placed[owner]], owner) for owner in waiting)
         choices = []
@@ -117,7 +117,7 @@ class BranchAndBound:
         return choices
 
     def _node(self, fixed: Ints, grown: int | None, borrowed: tuple[float, ...]) -> _Node:
-        """Bound the orders that start with `fixed`. The terminal that has `grown` borrows as before."""
+        """Bound the orders that start with `fixed`. The `grown` terminal borrows as before."""
         costs, layer_costs = [], self._orders.layer_costs
         for index, process in enumerate(self._orders.processes):
             if index == grown:

@@ -1,5 +1,7 @@
 """What is known of each terminal's tail T before any law is chosen."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from macgym.arrays import Floats
@@ -69,5 +71,5 @@ class IdealTail:
             while len(hull) > 1 and slope(hull[-2], hull[-1]) <= slope(hull[-1], point):
                 hull.pop()
             hull.append(point)
-        slopes = [max(slope(*pair), 0.0) for pair in zip(hull, hull[1:], strict=False)]
+        slopes = [max(slope(*pair), 0.0) for pair in pairwise(hull)]
         return np.repeat(slopes, np.diff(hull).astype(int))

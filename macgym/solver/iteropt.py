@@ -11,7 +11,7 @@ _IMPROVEMENT = 1e-10
 
 
 def alternate(orders: Orders, order: Ints) -> Iterator[Candidate]:
-    """Alternate best schedulers and best order, yielding each round until the power stops falling."""
+    """Alternate best schedulers and best order, yielding each round until power stops falling."""
     candidate = orders.respond(order)
     while True:
         yield candidate

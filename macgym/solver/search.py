@@ -123,8 +123,9 @@ class _Search:
         )
 
     def _search(self) -> None:
-        for self.halted in alternate(self.orders, self.orders.best.order):
-            self.history.append(self.halted.power)
+        for candidate in alternate(self.orders, self.orders.best.order):
+            self.halted = candidate
+            self.history.append(candidate.power)
             self._report("IterOpt")
         if self.request.method == "iteropt":
             self.budget.work = min(self.request.work, DEFAULT_WORK) / 10

@@ -1,8 +1,6 @@
 """Reading columns of numbers out of a text table, accounting for every row."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import dropwhile
 
 import numpy as np
 
@@ -10,9 +8,16 @@ from macgym.arrays import Floats, Ints
 from macgym.errors import InputError
 from macgym.traces import numbers
 from macgym.traces.layout import Layout, detect, trimmed
-from macgym.traces.rows import SPACE, is_blank, is_comment, rows
-
-_BATCH_ROWS = 50_000
+from macgym.traces.rows import (
+    COMMENT_MARKS,
+    NO_DELIMITER,
+    SPACE,
+    Block,
+    block_rows,
+    blocks,
+    is_blank,
+    is_comment,
+)
 
 
 @dataclass
@@ -38,38 +43,63 @@ def read_table(
     for key, position in zip(columns, layout.positions, strict=True):
         mark = decimal or _decimal_mark(text, layout, position)
         parts, places, result.blank = [], [], 0
-        for lines, cells, blank in _batches(text, layout, position):
-            parts.append(_convert(cells, lines, mark, is_time=key == "time"))
-            places.append(np.array(lines, dtype=np.int64))
-            result.blank += blank
+        for block in blocks(text, layout.first_line):
+            values = _read_plain(block, layout, position, mark)
+            if values is not None:
+                places.append(block.first_line + np.arange(len(values)))
+            else:
+                lines, cells, blank = _cells(block, layout, position)
+                values = _convert(cells, lines, mark, is_time=key == "time")
+                places.append(np.array(lines, dtype=np.int64))
+                result.blank += blank
+            parts.append(values)
         result.values[key], result.places = np.concatenate(parts), np.concatenate(places)
     return result
 
 
-def _batches(
-    text: str, layout: Layout, position: int
-) -> Iterator[tuple[list[int], list[str], int]]:
+def _read_plain(block: Block, layout: Layout, position: int, mark: str) -> Floats | None:
+    """The column by NumPy's fast parser, if every line is a regular row with a plain number."""
+    text, delimiter = block.text, layout.delimiter
+    if mark == ",":
+        if "." in text or delimiter == ",":
+            return None
+        text = text.replace(",", ".")
+    lines = text.split("\n")
+    counted = delimiter not in (SPACE, NO_DELIMITER) and '"' not in text
+    if not lines[0].strip() or any(comment in text for comment in COMMENT_MARKS):
+        return None
+    if counted and text.count(delimiter) != len(lines) * (layout.width - 1):
+        return None
+    try:
+        # Without a count of delimiters to show that rows are regular, parse every column.
+        table = np.loadtxt(
+            lines,
+            delimiter=None if delimiter == SPACE else delimiter,
+            usecols=(position,) if counted else None,
+            comments=None,
+            quotechar='"',
+            ndmin=2,
+        )
+    except ValueError:
+        return None
+    if table.shape != (len(lines), 1 if counted else layout.width):
+        return None
+    return table[:, 0 if counted else position].copy()
+
+
+def _cells(block: Block, layout: Layout, position: int) -> tuple[list[int], list[str], int]:
     """One column's line numbers and cells, with the count of blank rows among them."""
-    lines: list[int] = []
-    cells: list[str] = []
-    blank, width = 0, layout.width
-    for line, row in dropwhile(
-        lambda row: row[0] < layout.first_line, rows(text, layout.delimiter)
-    ):
-        if len(row) == width and row[0][:1].isdigit():
+    lines, cells, blank = [], [], 0
+    for line, row in block_rows(block, layout.delimiter):
+        if len(row) == layout.width and row[0][:1].isdigit():
             cells.append(row[position])
-        elif is_blank(row):
-            blank += 1
-            continue
-        elif is_comment(row):
+        elif is_blank(row) or is_comment(row):
+            blank += is_blank(row)
             continue
         else:
             cells.append(_irregular_cell(row, line, layout, position))
         lines.append(line)
-        if len(lines) == _BATCH_ROWS:
-            yield lines, cells, blank
-            lines, cells, blank = [], [], 0
-    yield lines, cells, blank
+    return lines, cells, blank
 
 
 def _irregular_cell(row: list[str], line: int, layout: Layout, position: int) -> str:
@@ -91,20 +121,21 @@ def _irregular_cell(row: list[str], line: int, layout: Layout, position: int) ->
 
 
 def _decimal_mark(text: str, layout: Layout, position: int) -> str:
-    """Ask the column's first rows, then their neighbours, then the whole column."""
+    """Ask the column's first rows, then their neighbours, then the first block that has a mark."""
     own = (cells[position] for _, cells in layout.sample if position < len(cells))
     every = (cell for _, cells in layout.sample for cell in cells)
     mark = numbers.evident_mark(own) or numbers.evident_mark(every)
-    if mark or ("." not in text and "," not in text):
-        return mark or "."
-    doubtful: list[str] = []
-    for _, cells, _ in _batches(text, layout, position):
-        joined = "".join(cells)
-        if "." in joined or "," in joined:
-            if mark := numbers.evident_mark(cells):
-                return mark
-            doubtful = doubtful or cells
-    return numbers.guess_mark(doubtful, layout.delimiter, layout.notes)
+    if mark:
+        return mark
+    for block in blocks(text, layout.first_line):
+        free_commas = layout.delimiter != "," or '"' in block.text
+        if "." in block.text or (free_commas and "," in block.text):
+            cells = _cells(block, layout, position)[1]
+            if "." in (joined := "".join(cells)) or "," in joined:
+                return numbers.evident_mark(cells) or numbers.guess_mark(
+                    cells, layout.delimiter, layout.notes
+                )
+    return "."
 
 
 def _convert(cells: list[str], lines: list[int], mark: str, is_time: bool) -> Floats:

@@ -67,7 +67,8 @@ def run(
         emit(summary)
         return
     notes = [
-        "final: the last schedulers and law, on the scenario's distributions. spent: per slot along this run.",
+        "final: the last schedulers and law, on the scenario's distributions. spent: per slot "
+        "along this run.",
         "regret: all that was spent beyond what the optimal scheme spends on the same draws.",
         *optimum_caveat(solve(scenario)),
     ]

@@ -50,7 +50,8 @@ def run(
         show(Table("Sweep", headings, _medians(rows), ("scenario", "agent"), [note]))
     if failed:
         raise InputError(
-            f"{len(failed)} jobs failed, and a second call retries them. {failed[0].job.folder}: {failed[0].error}"
+            f"{len(failed)} jobs failed, and a second call retries them. {failed[0].job.folder}: "
+            f"{failed[0].error}"
         )
 
 

@@ -27,8 +27,10 @@ def second_terminal(lines, top=""):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_as_people_type_it(load, encoding):
     scenario = load(
-        'step = 0.1 # café\r\n[[terminal]]\r\narrivals = { values = [0.3, "1/10", 0.30000000000000004, 7], '
-        'probabilities = [0.33, 0.33, 0.33, 0] }\r\ngain = ["-10 dB", 2, 2, 2]\r\ndeadline = 2.0\r\n',
+        "step = 0.1 # café\r\n[[terminal]]\r\n"
+        'arrivals = { values = [0.3, "1/10", 0.30000000000000004, 7], '
+        "probabilities = [0.33, 0.33, 0.33, 0] }\r\n"
+        'gain = ["-10 dB", 2, 2, 2]\r\ndeadline = 2.0\r\n',
         encoding,
     )
     terminal = scenario.terminals[0]
@@ -128,7 +130,8 @@ def test_an_unknown_name_suggests_the_nearest():
 def test_a_trace_is_found_beside_its_file_and_rounded_safely(load, tmp_path):
     readings = np.random.default_rng(0).lognormal(size=3000)
     np.savetxt(tmp_path / "t.txt", readings)
-    lines = 'arrivals = {trace = "t.txt", mean = 0.5, levels = 4}\ngain = {trace = "t.txt", unit = "dB", levels = 3}'
+    lines = 'arrivals = {trace = "t.txt", mean = 0.5, levels = 4}\n'
+    lines += 'gain = {trace = "t.txt", unit = "dB", levels = 3}'
     terminal = load(second_terminal(f"{lines}\ndeadline = 2", "step = 0.25")).terminals[1]
     arrivals, gain = terminal.arrivals, terminal.gain
     assert (len(arrivals), len(gain)) == (4, 3)

@@ -1,0 +1,86 @@
+"""The studies run, and give the verdicts of docs/paper.md."""
+
+import csv
+from functools import cache
+
+import pytest
+
+import baselines
+from macgym_lab.studies import STUDIES, curves
+from tests.helpers import cli_json
+
+
+@pytest.fixture(autouse=True)
+def short_simulations(monkeypatch):
+    monkeypatch.setattr(curves, "SLOTS", 100_000)
+    monkeypatch.setattr(baselines.tuning, "TUNING_SLOTS", 10_000)
+
+
+@cache
+def rows(study):
+    return STUDIES[study].run().rows
+
+
+def series(study, label, panel=""):
+    return {
+        row["x"]: row["value"]
+        for row in rows(study)
+        if row["series"] == label and panel in row["panel"]
+    }
+
+
+def excess(study, label, base, panel=""):
+    reference = series(study, base, panel)
+    return {x: value / reference[x] - 1 for x, value in series(study, label, panel).items()}
+
+
+def test_the_command_writes_figure_csv_and_report(capsys, tmp_path):
+    cli_json(capsys, "study", "worked-example", "--out", tmp_path)
+    with open(tmp_path / "worked-example.csv") as file:
+        powers = {round(float(row["power"]), 6) for row in csv.DictReader(file)}
+    assert powers == {19.2, 96, 403.2, 3, 15, 63}
+    assert (tmp_path / "worked-example.png").exists()
+    assert "The worked example" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("study", "label", "base"),
+    [
+        ("weak-gain", "TDMA, best shares", "optimal"),
+        ("gain-ratio", "TDMA, best shares", "optimal"),
+        ("whole-numbers", "TDMA, equal shares", "optimal law"),
+    ],
+)
+def test_tdma_is_never_better_and_worse_at_unequal_gains(study, label, base):
+    above = excess(study, label, base)
+    assert above.pop(1) > -1e-9
+    assert min(above.values()) > 0
+
+
+def test_tdma_ties_at_equal_fixed_gains():
+    assert excess("weak-gain", "TDMA, equal shares", "optimal")[1] == pytest.approx(0, abs=1e-9)
+    assert series("weak-gain", "centralized bound")[0.5] == pytest.approx(54)
+
+
+def test_the_geometric_study_has_the_reference_point():
+    assert series("arrival-ratio", "optimal", "ratio 10")[1] == pytest.approx(40.28929718)
+
+
+def test_the_best_law_helps_the_heuristics():
+    assert all(
+        gain > 0
+        for x, gain in excess("robust", "robust, TDMA", "robust, best law", "3").items()
+        if x < 1
+    )
+    assert min(excess("dd-fading", "DD, TDMA", "DD, refitted law").values()) > 0.5
+
+
+def test_finer_steps_help():
+    assert min(excess("steps", "step 1", "step 0.5", "optimum").values()) >= 0
+    assert min(excess("steps", "robust, best law", "step 0.1", "optimum").values()) > 0
+
+
+def test_iteropt_misses_the_optimum_for_twins():
+    assert series("iteropt-excess", "step 0.5", "fixed")[1] == pytest.approx(
+        100 * (35.25 / 33.44444444 - 1)
+    )
