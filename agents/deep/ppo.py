@@ -14,14 +14,16 @@ class Ppo(DeepLearner):
         "n_envs": 100,
         "net_arch": [64, 64],
         "activation": "Tanh",
-        "reward_scale": 1.0,
+        # Lets the critic reach the values of rare, dear states, which clipping would also slight.
+        "reward_scale": 0.03,
+        "max_grad_norm": 100.0,
         "learning_rate": 3e-3,
-        "final_learning_rate": 0.05,
+        "final_learning_rate": 0.0,
         "n_steps": 25,
         "batch_size": 500,
         "n_epochs": 6,
         "gamma": 0.99,
-        "gae_lambda": 0.5,
+        "gae_lambda": 0.2,
         "ent_coef": 0.01,
     }
 

@@ -24,7 +24,7 @@ class Sac(DeepLearner):
         "gamma": 0.9,
         "tau": 0.05,
         "ent_coef": "auto_0.1",
-        "target_entropy": -3.0,
+        "target_entropy": -2.0,
     }
 
     def layers(self) -> list[torch.nn.Module]:
