@@ -57,17 +57,18 @@ def slots_to_one_percent(agent: str, slots: int, scenario: str, seed: int) -> fl
 
 def print_gaps(out: Path, only: list[str] | None) -> None:
     deep = ["near-far", "smooth", "fading-2", "fading-3", "mixed-three"]
+    online = ["smooth", "fading-3", UNSEEN[0]]
     plan = [
         ("ppo", partial(trained, "ppo", False, out), deep + UNSEEN),
         ("dqn", partial(trained, "dqn", False, out), deep[:3]),
         ("sac", partial(trained, "sac", False, out), deep[1:3]),
         ("ppo --refit", partial(trained, "ppo", True, out), ["half-gain", "fading-2"]),
-        ("post-decision", partial(played, "post-decision", "fixed", 5000), ["smooth", "fading-3"]),
-        ("plug-in", partial(played, "plug-in", "fixed", 5000), ["smooth", "fading-3"]),
+        ("post-decision", partial(played, "post-decision", "fixed", 5000), online),
+        ("plug-in", partial(played, "plug-in", "fixed", 5000), online),
         (
             "plug-in --law learned",
             partial(played, "plug-in", "learned", 20_000),
-            ["twins", "fading-3"],
+            ["twins", "fading-3", UNSEEN[0]],
         ),
     ]
     print(

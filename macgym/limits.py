@@ -9,6 +9,8 @@ from macgym.errors import LimitError, located
 from macgym.scenario import Scenario, Terminal
 
 MAX_STATES = 20_000_000
+#: States times the rates that each may have to try.
+MAX_MOVES = 2_000_000_000
 MAX_GRID_RATES = 100_000
 MAX_DEADLINE = 100_000
 #: Powers stay within 10 ** ±280, which leaves floats room to add them up.
@@ -48,7 +50,7 @@ def estimate(scenario: Scenario) -> Size:
 def check_powers(scenario: Scenario) -> None:
     """Refuse a scenario in which the power of some legal rate would leave the range of floats."""
     for index, terminal in enumerate(scenario.terminals):
-        with located(f"{scenario.name}: terminal {index}"):
+        with located(f"{scenario.source}: terminal {index}"):
             if terminal.deadline > MAX_DEADLINE:
                 raise LimitError(f"deadline: the limit is {MAX_DEADLINE:,} slots")
             scales = {"gain": terminal.gain.values.tolist(), "weight": [terminal.weight]}
@@ -60,7 +62,7 @@ def check_powers(scenario: Scenario) -> None:
         index = max(range(len(scenario)), key=lambda index: scenario.terminals[index].max_rate)
         worst = scenario.terminals[index]
         raise LimitError(
-            f"{scenario.name}: terminal {index}: `arrivals` of {worst.arrivals.largest:g} bits "
+            f"{scenario.source}: terminal {index}: `arrivals` of {worst.arrivals.largest:g} bits "
             "with "
             f"a `deadline` of {worst.deadline} allow powers near 10^{decades:.0f}; the limit is "
             f"10^{MAX_POWER_DECADES}. Shorten the deadline or scale the arrivals down: they are "
@@ -96,16 +98,26 @@ def check_solvable(scenario: Scenario) -> None:
     """Refuse a scenario that the exact solver cannot take."""
     check_powers(scenario)
     for index, terminal in enumerate(scenario.terminals):
-        with located(f"{scenario.name}: terminal {index}"):
+        with located(f"{scenario.source}: terminal {index}"):
             check_grid(terminal)
             check_states(count_states(terminal))
-    with located(f"{scenario.name}: all terminals together"):
+            if (moves := _count_moves(terminal)) > MAX_MOVES:
+                raise LimitError(
+                    f"there are about {moves:.2g} pairs of state and rate; the limit is "
+                    f"{MAX_MOVES:.0g}. Use a coarser `step`."
+                )
+    with located(f"{scenario.source}: all terminals together"):
         check_states(estimate(scenario).states)
 
 
 def is_small(terminal: Terminal, states: float) -> bool:
     """Whether the terminal's grid can be listed and it has at most this many states."""
-    return terminal.max_units <= MAX_GRID_RATES and count_states(terminal) <= states
+    listable = terminal.max_units <= MAX_GRID_RATES and _count_moves(terminal) <= MAX_MOVES
+    return listable and count_states(terminal) <= states
+
+
+def _count_moves(terminal: Terminal) -> float:
+    return count_states(terminal) * (terminal.peak_units if terminal.deadline > 1 else 1)
 
 
 def _available_memory() -> float:

@@ -104,6 +104,10 @@ class DeepLearner(ABC):
         """The settings, fitted to the task's budget."""
         return settings
 
+    def tensors(self) -> dict[str, torch.Tensor]:
+        """What the model learns outside its networks, which `set_parameters` does not restore."""
+        return {}
+
     @abstractmethod
     def layers(self) -> list[torch.nn.Module]:
         """The modules that lead from an observation to the action."""
@@ -147,6 +151,7 @@ class DeepLearner(ABC):
         self.model.save(stream)
         state = {name: getattr(self.model, name) for name in self._counters()}
         state.update(self.env.shaper.memory)
+        state.update({name: value.detach().cpu() for name, value in self.tensors().items()})
         if replay := getattr(self.model, "replay_buffer", None):
             state.update({name: getattr(replay, name)[: replay.size()] for name in _REPLAY_ARRAYS})
             state.update(position=replay.pos)
@@ -158,6 +163,8 @@ class DeepLearner(ABC):
         state = unpack(files["state.npz"])
         for name in self._counters():
             setattr(self.model, name, state[name].item())
+        for name, value in self.tensors().items():
+            value.data.copy_(torch.from_numpy(state[name]))
         self.env.shaper.memory = {name: state[name] for name in self.env.shaper.memory}
         if replay := getattr(self.model, "replay_buffer", None):
             for name in _REPLAY_ARRAYS:

@@ -27,5 +27,9 @@ class Sac(DeepLearner):
         "target_entropy": -2.0,
     }
 
+    def tensors(self) -> dict[str, torch.Tensor]:
+        learned = self.model.log_ent_coef
+        return {} if learned is None else {"log_ent_coef": learned}
+
     def layers(self) -> list[torch.nn.Module]:
         return [*self.model.actor.latent_pi, self.model.actor.mu]

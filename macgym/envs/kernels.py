@@ -2,6 +2,7 @@
 
 Buffers are stored in steps, one row for each place and one column for each environment. Every
 loop runs along the environments without a branch, so that the compiler uses vector instructions.
+Memory then sets the pace, so whole steps are kept in float32, which holds them exactly.
 """
 
 import numpy as np
@@ -10,12 +11,12 @@ from numpy.typing import NDArray
 from macgym.arrays import Bools, Floats, Ints, compiled, inlined
 from macgym.grid import GRID_TOLERANCE
 from macgym.law.curve import Curve, received_at
-from macgym.traffic import Source, uniform
+from macgym.traffic import uniform
 
 
 @inlined
 def _add_up(buffers: Floats, first: int) -> Floats:
-    totals = np.zeros(buffers.shape[1])
+    totals = np.zeros_like(buffers[0])
     for place in range(first, len(buffers)):
         row = buffers[place]
         for env in range(len(totals)):
@@ -29,7 +30,7 @@ def _send(buffers: Floats, units: Floats) -> None:
     for place in range(1, len(buffers)):
         ahead, row = buffers[place - 1], buffers[place]
         for env in range(len(spare)):
-            taken = min(spare[env], row[env])
+            taken = spare[env] if spare[env] < row[env] else row[env]
             ahead[env] = row[env] - taken
             spare[env] -= taken
 
@@ -47,10 +48,10 @@ def send_discrete(
     units, due = _add_up(buffers, 0), buffers[0]
     rates, powers, rewards = out[0], out[1], out[2]
     for env in range(len(units)):
-        units[env] = min(max(float(actions[env]), due[env]), units[env])
-        rates[env] = units[env] * step
+        rate = min(max(np.int32(actions[env]), np.int32(due[env])), np.int32(units[env]))
+        units[env], rates[env] = rate, rate * step
     for env in range(len(units)):
-        powers[env] = received[np.uint32(units[env])]
+        powers[env] = received[np.uint32(np.int32(units[env]))]
     for env in range(len(units)):
         powers[env] /= gains[env]
         rewards[env] = -powers[env]
@@ -76,19 +77,27 @@ def send_continuous(
 
 @compiled
 def draw_each(
-    source: Source, values: Floats, keys: Ints, counter: int, rows: Ints, indices: Ints, out: Floats
+    thresholds: Floats,
+    series: Ints,
+    values: Floats,
+    keys: Ints,
+    counter: int,
+    rows: Ints,
+    indices: Ints,
+    out: Floats,
 ) -> None:
     """One index and value for each environment: what `traffic.draw` gives for its key."""
     indices[:] = 0
-    if len(source.series):
+    if len(series):
         for env in range(len(keys)):
-            indices[env] = source.series[(rows[env] + counter // 2) % len(source.series)]
-    elif len(source.thresholds):
+            indices[env] = series[(rows[env] + counter // 2) % len(series)]
+    elif len(thresholds):
+        numbers = np.empty(len(keys))
         for env in range(len(keys)):
-            out[env] = uniform(keys[env], counter)
-        for threshold in source.thresholds:
+            numbers[env] = uniform(keys[env], counter)
+        for threshold in thresholds:
             for env in range(len(keys)):
-                indices[env] += out[env] >= threshold
+                indices[env] += numbers[env] >= threshold
     for env in range(len(keys)):
         out[env] = values[np.uint32(indices[env])]
 
@@ -105,14 +114,17 @@ def observe(buffers: Floats, gains: Floats, step: float, out: NDArray[np.float32
 
 
 @compiled
-def mask(buffers: Floats, out: Bools) -> None:
-    """Fill `out`, which has a row for each rate and a column for each environment."""
-    lowest = np.ceil(buffers[0] - GRID_TOLERANCE).astype(np.int32)
-    highest = (_add_up(buffers, 0) + GRID_TOLERANCE).astype(np.int32)
-    for rate in range(len(out)):
-        row, units = out[rate], np.int32(rate)
+def mask(buffers: Floats, rates: Ints, out: Bools) -> None:
+    """Fill a row of `out` for each of `rates`, comparing in their narrow type."""
+    due, totals = buffers[0], _add_up(buffers, 0)
+    lowest, highest = np.empty(len(due), rates.dtype), np.empty(len(due), rates.dtype)
+    for env in range(len(due)):
+        lowest[env] = np.int32(np.ceil(due[env] - GRID_TOLERANCE))
+        highest[env] = np.int32(totals[env] + GRID_TOLERANCE)
+    for rate in rates:
+        row = out[rate]
         for env in range(len(row)):
-            row[env] = (lowest[env] <= units) & (units <= highest[env])
+            row[env] = (lowest[env] <= rate) & (rate <= highest[env])
 
 
 @compiled
@@ -134,9 +146,9 @@ def regret(
     """
     (values, peak), deadline, count = shape, len(buffers), len(carried)
     latest, powers, regrets = arrivals[slot % deadline], out[1], out[3]
+    states = np.empty(count, np.uint32)
     for env in range(count):
-        state = (gains[env] * values + latest[env]) * len(carried_values) + carried[env]
-        regrets[env] = state_values[np.uint32(state)]
+        states[env] = (gains[env] * values + latest[env]) * len(carried_values) + carried[env]
     head, block = np.zeros(count, np.int32), np.zeros(count, np.int32)
     for place in range(deadline - 1):
         row, digits = buffers[place], arrivals[(slot + 2 + place) % deadline]
@@ -147,6 +159,5 @@ def regret(
     for env in range(count):
         carried[env] = block[env] * np.int32(peak) + head[env]
     for env in range(count):
-        regrets[env] = max(
-            powers[env] + carried_values[np.uint32(carried[env])] - regrets[env], 0.0
-        )
+        paid = powers[env] + carried_values[np.uint32(carried[env])]
+        regrets[env] = max(paid - state_values[states[env]], 0.0)

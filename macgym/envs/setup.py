@@ -16,7 +16,7 @@ from macgym.states import StateSpace
 from macgym.traffic import Source
 
 ENV_ID = "macgym/Terminal-v0"
-DEFAULT_SCENARIO = "near-far"
+DEFAULT_SCENARIO = "starter"
 EPISODE_SLOTS = 1000
 #: Past this many states, the environment does not solve for `info["regret"]`.
 MAX_REGRET_STATES = 1_000_000
@@ -74,7 +74,7 @@ class Setup:
         self.continuous = continuous
         limits.check_powers(self.scenario)
         if not continuous:
-            with located(f"{self.scenario.name}: terminal {index}"):
+            with located(f"{self.scenario.source}: terminal {index}"):
                 limits.check_grid(terminal)
         self.replay_length = self.scenario.replay_length() if replay else 0
         self.sources = Source.of(terminal.arrivals, replay), Source.of(terminal.gain, replay)

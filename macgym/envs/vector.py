@@ -67,7 +67,9 @@ class TerminalVectorEnv(VectorEnv[Any, Any, Any]):
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
         deadline = self.terminal.deadline
-        self._buffers = np.zeros((deadline, num_envs))
+        self._buffers = np.zeros((deadline, num_envs), np.float64 if continuous else np.float32)
+        size = self.setup.mask_size
+        self._mask_rates = np.arange(size, dtype=np.int8 if size < 128 else np.int32)
         self._gains = np.ones(num_envs)
         self._arrival_ring = np.zeros((deadline, num_envs), np.int32)
         self._gain_indices = np.zeros(num_envs, np.int32)
@@ -75,6 +77,7 @@ class TerminalVectorEnv(VectorEnv[Any, Any, Any]):
         self._keys: Ints = np.empty(0, np.int64)
         self._spacing = np.arange(num_envs) * self.setup.replay_length // num_envs
         self._rows = self._spacing.copy()
+        self._everyone = np.ones(num_envs, bool)
         self._outcome: Floats | None = None
         self._slot = 0
 
@@ -90,7 +93,7 @@ class TerminalVectorEnv(VectorEnv[Any, Any, Any]):
         """The legal grid rates, a row for each copy."""
         self._require_reset()
         masks = np.empty((self.setup.mask_size, self.num_envs), bool)
-        kernels.mask(self._buffers, masks)
+        kernels.mask(self._buffers, self._mask_rates, masks)
         return masks.T
 
     def reset(
@@ -120,7 +123,7 @@ class TerminalVectorEnv(VectorEnv[Any, Any, Any]):
 
     def step(self, actions: Any) -> tuple[Observation, Floats, Bools, Bools, dict[str, Any]]:
         self._require_reset()
-        terminated, truncated = np.zeros((2, self.num_envs), bool)
+        terminated, truncated = np.zeros(self.num_envs, bool), np.zeros(self.num_envs, bool)
         if self._slot == self.max_episode_steps:
             observations, info = self.reset()
             return observations, np.zeros(self.num_envs), terminated, truncated, info
@@ -149,7 +152,7 @@ class TerminalVectorEnv(VectorEnv[Any, Any, Any]):
         renderer, terminal = Renderer(self.render_mode, 0), self.terminal
         pictures = []
         for env, gain in enumerate(self._gains):
-            buffer = (self._buffers[:, env] * terminal.step).tolist()
+            buffer = [units * terminal.step for units in self._buffers[:, env].tolist()]
             rate, power = (None, None) if self._outcome is None else self._outcome[:2, env]
             frame = Frame(
                 self.setup.index, self._slot, buffer, terminal.arrivals.largest, gain, rate, power
@@ -163,8 +166,9 @@ class TerminalVectorEnv(VectorEnv[Any, Any, Any]):
 
     def _with_flags(self, info: dict[str, Any]) -> dict[str, Any]:
         """Add the `_key` arrays with which Gymnasium says which copies have each key."""
-        flags = np.ones((len(info), self.num_envs), bool)
-        return {**info, **{f"_{key}": flag for key, flag in zip(info, flags, strict=True)}}
+        for key in list(info):
+            info["_" + key] = self._everyone.copy()
+        return info
 
     def _send(self, actions: Any) -> Floats:
         """Rows of rates, powers, rewards and regrets."""
@@ -204,10 +208,10 @@ class TerminalVectorEnv(VectorEnv[Any, Any, Any]):
         arrivals, gains = setup.sources
         latest = self._arrival_ring[self._slot % terminal.deadline]
         kernels.draw_each(
-            arrivals, setup.units, keys, counter, self._rows, latest, self._buffers[-1]
+            *arrivals, setup.units, keys, counter, self._rows, latest, self._buffers[-1]
         )
         kernels.draw_each(
-            gains,
+            *gains,
             terminal.gain.values,
             keys,
             counter + 1,

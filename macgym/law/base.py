@@ -88,7 +88,7 @@ class Law(Pricing):
         """Raise if a terminal's power at `rate` and its worst gain is too large to add up."""
         if not self.power(index, rate, scenario.terminals[index].gain.smallest) < 1e290:
             raise LimitError(
-                f"{scenario.name}: terminal {index}: under this law the power at rate {rate:g} "
+                f"{scenario.source}: terminal {index}: under this law the power at rate {rate:g} "
                 "overflows. Shorten the `deadline` or scale the `arrivals` down."
             )
 

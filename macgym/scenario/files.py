@@ -4,6 +4,7 @@ import io
 import os
 import tomllib
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +42,9 @@ def locate(source: str | os.PathLike[str]) -> Path:
 def read_toml(path: Path) -> dict[str, Any]:
     text = decode(read_bytes(path)).replace("\r\n", "\n").replace("\r", "\n")
     try:
-        return tomllib.loads(text)
+        with suppress(tomllib.TOMLDecodeError):
+            return tomllib.loads(text)
+        return tomllib.loads(text.replace("\u00a0", " "))  # As pasted from a web page.
     except (ValueError, RecursionError) as error:
         raise InputError(
             f'not valid TOML: {error}. Fractions and decibels need quotes, as in "1/3" and "3 dB".'

@@ -39,6 +39,8 @@ class Scenario:
                     entry = Terminal(**dict(checked(TerminalTable, entry)), folder=folder)
                 given.append(entry)
         self.name = name
+        #: What errors call this scenario: its file, if it came from one.
+        self.source = name
         stated = [value for terminal in given for value in terminal.stated_arrivals]
         self.step = float(fitting_step(stated) if table.step is None else as_fraction(table.step))
         self.terminals = tuple(
@@ -68,11 +70,16 @@ class Scenario:
         path = files.locate(source)
         with located(str(source)):
             table = checked(ScenarioTable, files.read_toml(path))
-            return cls(table.terminal, table.step, table.name or path.stem, folder=path.parent)
+            scenario = cls(table.terminal, table.step, table.name or path.stem, folder=path.parent)
+        scenario.source = str(source)
+        return scenario
 
     def with_step(self, step: float | str) -> "Scenario":
         """The same terminals on another grid."""
-        return Scenario(self.terminals, step, self.name)
+        with located(self.source):
+            moved = Scenario(self.terminals, step, self.name)
+        moved.source = self.source
+        return moved
 
     def terminal(self, index: int) -> Terminal:
         """The terminal at `index`, or an error that says which exist."""
@@ -104,7 +111,7 @@ class Scenario:
         sources = [source for each in self.terminals for source in (each.arrivals, each.gain)]
         lengths = [len(source.series) for source in sources if source.series is not None]
         if not lengths:
-            raise InputError(f"{self.name} has no trace to replay")
+            raise InputError(f"{self.source} has no trace to replay")
         return max(lengths)
 
     def to_files(self) -> dict[str, bytes]:

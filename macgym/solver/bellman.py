@@ -26,26 +26,31 @@ def convex_sweep(
     by at most one step. So each search starts from the last and stops at the first rise.
     """
     due, rest, lighter = moves
-    count = len(values)
+    # Unsigned indices spare the checks for negative ones, which would double the time.
+    one, count = np.uint64(1), np.uint64(len(values))
     out[:] = 0.0
     for gain in range(len(gains)):
-        inverse = 1.0 / gains[gain]
+        costs = received * (1.0 / gains[gain])
         for arrival in range(due.shape[0]):
             chance = chances[gain, arrival]
             if chance == 0:
                 continue
-            rate = following = 0
-            for carried in range(count - 1, -1, -1):
-                if rate > 0 and lighter[carried + 1] == carried:
-                    rate -= 1
+            rate = following = np.uint64(0)
+            carried = count
+            while carried:
+                carried -= one
+                if rate and np.uint64(lighter[carried + one]) == carried:
+                    rate -= one
                 else:
-                    rate, following = due[arrival, carried], rest[arrival, carried]
-                best = received[rate] * inverse + values[following]
+                    rate = np.uint64(due[arrival, carried])
+                    following = np.uint64(rest[arrival, carried])
+                best = costs[rate] + values[following]
                 while following:
-                    option = received[rate + 1] * inverse + values[lighter[following]]
+                    less = np.uint64(lighter[following])
+                    option = costs[rate + one] + values[less]
                     if not option < best:
                         break
-                    best, rate, following = option, rate + 1, lighter[following]
+                    best, rate, following = option, rate + one, less
                 out[carried] += chance * best
 
 

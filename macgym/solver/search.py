@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -73,6 +73,8 @@ class _Request:
     deadline: float
     discount: float | None
     progress: Progress | None
+    #: The coarser grids solved so far, which several finer ones lead to.
+    by_step: dict[float, Solution] = field(default_factory=dict)
 
 
 def _solve(scenario: Scenario, request: _Request) -> Solution:
@@ -154,7 +156,8 @@ class _Search:
         request = replace(self.request, work=min(self.request.work, DEFAULT_WORK), discount=None)
         for factor in _prime_factors(common):
             coarse = Scenario(histograms, float(as_fraction(step) * factor), self.scenario.name)
-            solution = _solve(coarse, request)
+            solution = request.by_step.get(coarse.step) or _solve(coarse, request)
+            request.by_step[coarse.step] = solution
             if solution.stopped == "interrupt":
                 raise KeyboardInterrupt
             yield np.repeat(

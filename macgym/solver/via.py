@@ -103,7 +103,7 @@ class DecisionProcess:
                 *model, self.values, discount, tolerance, stretch, self._table
             )
             total += sweeps
-            self.budget.spend((sweeps + 4) * self.space.size)
+            self.budget.spend((sweeps + 4 + self.terminal.peak_units // 8) * self.space.size)
             if upper - lower <= tolerance * lower or sweeps < stretch or total >= max_sweeps:
                 return lower, upper, total
 

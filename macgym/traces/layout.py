@@ -50,8 +50,9 @@ def detect(text: str, columns: dict[str, int | str | None], delimiter: str | Non
     for key, column in columns.items():
         with located(key):
             positions.append(_position(column, header, width, delimiter))
-    if start > 1:
-        notes.append(f"{start} lines above line {first_line} were read as a title and header")
+    if start > 1 or (start and width == 1 and not names):
+        above = ", ".join(repr(" ".join(cells)[:30]) for _, cells in content[:start][-3:])
+        notes.append(f"the data starts on line {first_line}; read as a title or header: {above}")
     return Layout(delimiter, first_line, width, positions, content[start:], notes)
 
 
@@ -143,7 +144,7 @@ def _data_start(content: list[Row], width: int, names: list[str]) -> int:
 def _is_reading(cell: str) -> bool:
     """Also true of a mistyped number, which must be refused and not passed over as a header."""
     cell = cell.strip()
-    mistyped = re.fullmatch(r"[-+]?[\d.,]+[^\s\d.,]?[\d.,]*|[-+]?inf", cell)
+    mistyped = re.fullmatch(r"[-+]?[\d.,]+[^\s\d.,]?[\d.,]*|[-+]?inf|#\S+", cell)
     return bool(mistyped) or numbers.is_number(cell) or cell.lower() in numbers.MISSING - {""}
 
 

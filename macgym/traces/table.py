@@ -1,5 +1,6 @@
 """Reading columns of numbers out of a text table, accounting for every row."""
 
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -38,6 +39,10 @@ def read_table(
     if decimal == "," and delimiter is None and list(columns.values()) == [None]:
         single = not any(mark in text for mark in ";\t")
         delimiter = "none" if single else None
+    last_line = text[-2000:].rstrip().rpartition("\n")[2]
+    if re.match(r"\W*(total|sum)s?\b", last_line, re.IGNORECASE):
+        line = text.rstrip().count("\n") + 1
+        raise InputError(f"line {line}: a row of totals would count as a reading; remove it")
     layout = detect(text, columns, delimiter)
     result = Columns({}, np.empty(0, np.int64), notes=layout.notes)
     for key, position in zip(columns, layout.positions, strict=True):

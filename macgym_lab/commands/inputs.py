@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from macgym import InputError, Scenario
-from macgym.errors import located, require_count
+from macgym.errors import require_count
 from macgym_lab.console import say
 from macgym_lab.describe import reading_notes
 
@@ -14,8 +14,7 @@ def load_scenario(name: str, step: str | None, as_json: bool) -> Scenario:
     """Load a scenario, and tell the user what was read."""
     scenario = Scenario.load(name)
     if step is not None:
-        with located(name):
-            scenario = scenario.with_step(step)
+        scenario = scenario.with_step(step)
     if notes := reading_notes(scenario):
         say("\n".join(notes) + "\n", as_json)
     return scenario

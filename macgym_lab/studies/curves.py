@@ -47,7 +47,7 @@ def scores(panel: str, x: float, scenario: Scenario, schemes: Mapping[str, str])
     for name, label in schemes.items():
         scheme = baselines.build(name, scenario)
         score = evaluate(scenario, scheme.schedulers, scheme.law, slots=SLOTS)
-        proved = name != "optimal" or solve(scenario).proved
+        proved = name != "optimal" or solve(scenario, interruptible=False).proved
         yield Point(panel, label, float(x), score.power, score.ci95, score.exact, proved)
 
 

@@ -46,12 +46,16 @@ def gain_ratio() -> Findings:
 
 
 def arrival_ratio() -> Findings:
+    # The last panel is not the paper's set-up, but it is where the paper's near-tie appears.
+    amplitudes = {
+        "Amplitude ratio 1": 1,
+        "Amplitude ratio 10": 10,
+        "Terminal 0 weaker by 10 dB": 0.1**0.5,
+    }
     points = [
         point
-        for amplitude in (1, 10)
+        for panel, amplitude in amplitudes.items()
         for ratio in np.arange(2, 20) / 5
-        for point in scores(
-            f"Amplitude ratio {amplitude}", ratio, geometric_scenario(amplitude, ratio), _SCHEMES
-        )
+        for point in scores(panel, ratio, geometric_scenario(amplitude, ratio), _SCHEMES)
     ]
     return findings(points, "arrival ratio p1 / p2", yscale="log")

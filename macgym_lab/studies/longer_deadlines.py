@@ -70,10 +70,10 @@ def iteropt_excess() -> Findings:
         for ratio in _WEAK_GAINS.tolist():
             panels = {
                 "Arrivals 0, 1, 2 at fixed gains": pair(ratio, 2, step, (0, 1, 2)),
-                "Fading, arrivals 0 to 4": fading_pair(2, step, ratio * 12.5 / 2.5),
+                "Fading, arrivals 0 to 4": fading_pair(2, step, 5 * ratio),
             }
             for panel, scenario in panels.items():
-                best = solve(scenario)
+                best = solve(scenario, interruptible=False)
                 excess = round(100 * best.gap(best.history[-1]), 9)
                 points.append(Point(panel, f"step {step}", ratio, excess, proved=best.proved))
     return findings(points, "ratio of mean gains", "IterOpt above the best law found (%)")

@@ -12,7 +12,7 @@ from macgym_lab.studies.curves import Findings
 
 
 def worked_example() -> Findings:
-    solution = solve("near-far")
+    solution = solve("near-far", interruptible=False)
     figure, (stack, curve, *maps) = panels(4, 3.6, 3.8)
     draw_stack(stack, solution)
     stack.set_xlabel("terminal")

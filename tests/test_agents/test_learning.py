@@ -16,7 +16,9 @@ from macgym.envs.actions import observe
 from macgym.states import StateSpace
 from tests.helpers import traced_scenario
 
-LONE = Scenario([Terminal([0, 1, 2, 3], [1, 4], 2)], 0.5)
+# Uneven, so that an agent which starts by taking all values as equally likely has to learn too.
+ARRIVALS = {"values": [0, 1, 2, 3], "probabilities": [0.1, 0.1, 0.2, 0.6]}
+LONE = Scenario([Terminal(ARRIVALS, [1, 4], 2)], 0.5)
 
 
 @pytest.mark.parametrize(
@@ -24,7 +26,7 @@ LONE = Scenario([Terminal([0, 1, 2, 3], [1, 4], 2)], 0.5)
     [
         ("ppo", 50_000, 0.03),
         ("dqn", 40_000, 0.03),
-        ("sac", 6000, 0.05),
+        ("sac", 12_000, 0.03),
         ("q-learning", 500_000, 0.02),
         ("post-decision", 4000, 0.005),
         ("plug-in", 4000, 0.005),

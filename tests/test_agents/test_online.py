@@ -15,7 +15,7 @@ from tests.helpers import traced_scenario
 
 def skewed(*chances):
     arrivals = {"values": [1, 2, 3], "probabilities": chances}
-    return Scenario([Terminal(arrivals, 1, 3), Terminal(arrivals, 0.5, 3)], 0.5)
+    return Scenario([Terminal(arrivals, 1, 3)], 0.5)  # Alone, so that no new law hints at a switch.
 
 
 @pytest.mark.parametrize(
@@ -43,21 +43,20 @@ def test_online_agents_reach_the_optimum(agent, law, name, slots, gap):
 def test_forgetting_follows_a_switch(agent):
     gaps = [
         run_online(
-            skewed(0.9, 0.05, 0.05),
+            skewed(0.02, 0.02, 0.96),
             OnlineSettings(
                 agent,
-                slots=110_000,
-                switch_to=skewed(0.05, 0.45, 0.5),
+                slots=103_000,
+                switch_to=skewed(0.9, 0.08, 0.02),
                 switch_at=100_000,
                 memory=memory,
             ),
         )
         .curve[-1]
         .gap
-        for memory in (None, 10**9)
+        for memory in (500, 10**9)
     ]
-    assert gaps[0] < 0.01
-    assert gaps[0] < gaps[1]
+    assert gaps[0] < 0.01 < gaps[1]
 
 
 @pytest.mark.parametrize("law", ["fixed", "learned"])

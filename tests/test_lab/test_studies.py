@@ -66,6 +66,11 @@ def test_the_geometric_study_has_the_reference_point():
     assert series("arrival-ratio", "optimal", "ratio 10")[1] == pytest.approx(40.28929718)
 
 
+def test_the_near_tie_needs_the_gains_swapped():
+    assert excess("arrival-ratio", "TDMA, best shares", "optimal", "ratio 10")[2.8] > 10
+    assert excess("arrival-ratio", "TDMA, best shares", "optimal", "weaker")[2.6] < 0.06
+
+
 def test_the_best_law_helps_the_heuristics():
     assert all(
         gain > 0
@@ -77,7 +82,7 @@ def test_the_best_law_helps_the_heuristics():
 
 def test_finer_steps_help():
     assert min(excess("steps", "step 1", "step 0.5", "optimum").values()) >= 0
-    assert min(excess("steps", "robust, best law", "step 0.1", "optimum").values()) > 0
+    assert min(excess("steps", "robust, best law", "step 0.5", "optimum").values()) > 0
 
 
 def test_iteropt_misses_the_optimum_for_twins():

@@ -15,6 +15,7 @@ from tests.helpers import python
         (Terminal([1, 2], 1, 1000), 1, "deadline"),
         (Terminal([0, 0.1], 1, 1000), 0.1, "deadline"),
         (Terminal([1, 2], 1, 2), 1e-9, "step"),
+        (Terminal([1, 2], 1, 2), 5e-5, "step"),
         (Terminal(1e6), 1, "arrivals"),
         (Terminal(1, 1e-200), 1, "gain"),
     ],

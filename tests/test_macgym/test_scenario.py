@@ -27,7 +27,7 @@ def second_terminal(lines, top=""):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_as_people_type_it(load, encoding):
     scenario = load(
-        "step = 0.1 # café\r\n[[terminal]]\r\n"
+        "step\u00a0= 0.1 # café\r\n[[terminal]]\r\n"
         'arrivals = { values = [0.3, "1/10", 0.30000000000000004, 7], '
         "probabilities = [0.33, 0.33, 0.33, 0] }\r\n"
         'gain = ["-10 dB", 2, 2, 2]\r\ndeadline = 2.0\r\n',
@@ -120,6 +120,11 @@ def test_errors_name_the_file_the_terminal_and_the_key(load, lines, message):
 def test_errors_in_the_file_as_a_whole(load, text, message):
     with pytest.raises(InputError, match=f"mine.toml: .*{message}"):
         load(text)
+
+
+def test_a_limit_names_the_file_too(load):
+    with pytest.raises(InputError, match=r"mine\.toml: terminal 1: `arrivals`"):
+        macgym.solve(load(second_terminal("arrivals = 1e6\ndeadline = 1")).with_step(0.5))
 
 
 def test_an_unknown_name_suggests_the_nearest():

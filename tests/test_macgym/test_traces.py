@@ -113,12 +113,15 @@ def test_missing_readings_are_counted(read):
     assert readings.values.tolist() == [5, 7]
     assert (readings.rows, readings.skipped, readings.blank) == (7, 5, 1)
     assert read("-\n1\n2\n").skipped == 1
+    assert "'about 7'" in read("about 7\n1\n2\n").notes[0]
 
 
 @pytest.mark.parametrize(
     ("content", "options", "message"),
     [
         ("size\n1\n\n# note\noops\n", {}, "line 5: 'oops' is not a number"),
+        ("a,b\n1,2\n3,4\nTotal,6\n", {"column": "b"}, "line 4: a row of totals"),
+        ("#DIV/0!\n5\n6\n", {}, "line 1: '#DIV/0!' is not a number"),
         ("12x\n5\n6\n", {}, "line 1: '12x' is not a number"),
         ("1,oops\n2,5\n3,6\n", {"column": 2}, "line 1: 'oops' is not a number"),
         ("a,b\n1,2\n3,4\noops\n5,6\n", {"column": "b"}, "line 4"),

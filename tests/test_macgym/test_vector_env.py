@@ -85,7 +85,7 @@ def test_draws_follow_the_probabilities():
     [(False, [0, 7]), (False, [-1, 0]), (False, [0.5, 1]), (False, [1]), (True, [[0], [np.nan]])],
 )
 def test_a_bad_action_raises_and_moves_nothing(continuous, actions):
-    vector = gym.make_vec(ENV_ID, 2, continuous=continuous)
+    vector = gym.make_vec(ENV_ID, 2, scenario="near-far", continuous=continuous)
     vector.reset(seed=0)
     twin = pickle.loads(pickle.dumps(vector))
     with pytest.raises(InputError, match="action space"):
