@@ -2,7 +2,8 @@
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -20,8 +21,9 @@ from macgym.scenario import ScenarioLike
 ROUNDS = 20
 #: With `refit`, the law rests for the last rounds so that the schedulers can settle on it.
 SETTLING_ROUNDS = 4
-_CURVE_SLOTS = 50_000
-_FINAL_SLOTS = 1_000_000
+#: The slots that score an off-grid scheduler along a curve, and at its end.
+CURVE_SLOTS = 50_000
+FINAL_SLOTS = 1_000_000
 _AUDIT_SLOTS = 100_000
 _TRIAL_STEPS = 1200
 
@@ -82,14 +84,14 @@ def train(
         learners = _learners(run, folder)
         if folder:
             folder.start(run)
-    while not run.result:
-        _train_round(run, learners)
-        if folder:
-            folder.save(run, [learner.save() for learner in learners])
-            if settings.tensorboard:
-                _log_score(run.curve[-1], folder)
-        if progress:
-            progress(run)
+    with _score_log(folder if settings.tensorboard else None) as log:
+        while not run.result:
+            _train_round(run, learners)
+            if folder:
+                folder.save(run, [learner.save() for learner in learners])
+            log(run.curve[-1])
+            if progress:
+                progress(run)
     return run
 
 
@@ -143,7 +145,7 @@ def _train_round(run: Run, learners: list[Learner]) -> None:
     run.schedulers = [learner.scheduler() for learner in learners]
     seconds = time.perf_counter() - started + (run.curve[-1].seconds if run.curve else 0)
     optimum = solve(run.scenario, interruptible=False)
-    slots = _FINAL_SLOTS if number == ROUNDS else _CURVE_SLOTS
+    slots = FINAL_SLOTS if number == ROUNDS else CURVE_SLOTS
     score = evaluate(run.scenario, run.schedulers, run.law, slots=slots)
     gap = optimum.gap(score.power)
     run.curve.append(
@@ -153,12 +155,20 @@ def _train_round(run: Run, learners: list[Learner]) -> None:
         run.result = _result(run, optimum)
 
 
-def _log_score(point: CurvePoint, folder: RunFolder) -> None:
+@contextmanager
+def _score_log(folder: RunFolder | None) -> Iterator[Callable[[CurvePoint], None]]:
+    """Writes scores for TensorBoard into the folder, if there is one."""
+    if folder is None:
+        yield lambda point: None
+        return
     from torch.utils.tensorboard.writer import SummaryWriter
 
-    with SummaryWriter(folder.logs / "score") as writer:
+    def log(point: CurvePoint) -> None:
         writer.add_scalar("power", point.power, point.steps)
         writer.add_scalar("gap", point.gap, point.steps)
+
+    with SummaryWriter(folder.logs / "score", flush_secs=5) as writer:
+        yield log
 
 
 def _result(run: Run, optimum: Solution) -> Result:

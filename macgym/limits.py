@@ -5,13 +5,14 @@ import os
 import sys
 from dataclasses import dataclass
 
-from macgym.errors import LimitError, located
+from macgym.errors import LimitError, located, require_count
 from macgym.scenario import Scenario, Terminal
 
 MAX_STATES = 20_000_000
 #: States times the rates that each may have to try.
 MAX_MOVES = 2_000_000_000
 MAX_GRID_RATES = 100_000
+MAX_TERMINAL_SLOTS = 100_000_000
 MAX_DEADLINE = 100_000
 #: Powers stay within 10 ** ±280, which leaves floats room to add them up.
 MAX_POWER_DECADES = 280
@@ -57,6 +58,8 @@ def check_powers(scenario: Scenario) -> None:
             for key, values in scales.items():
                 if not 1e-100 <= min(values) <= max(values) <= 1e100:
                     raise LimitError(f"{key}: must lie between 1e-100 and 1e100")
+    if scenario.step > MAX_POWER_DECADES:
+        raise LimitError(f"{scenario.source}: step: the limit is {MAX_POWER_DECADES} bits")
     decades = estimate(scenario).peak_power_decades
     if decades > MAX_POWER_DECADES:
         index = max(range(len(scenario)), key=lambda index: scenario.terminals[index].max_rate)
@@ -108,6 +111,15 @@ def check_solvable(scenario: Scenario) -> None:
                 )
     with located(f"{scenario.source}: all terminals together"):
         check_states(estimate(scenario).states)
+
+
+def check_slots(slots: int, terminals: int) -> None:
+    """Refuse a simulation too long to hold in memory."""
+    require_count("slots", slots)
+    if slots * terminals > MAX_TERMINAL_SLOTS:
+        raise LimitError(
+            f"slots: the limit for {terminals} terminals is {MAX_TERMINAL_SLOTS // terminals:,}"
+        )
 
 
 def is_small(terminal: Terminal, states: float) -> bool:

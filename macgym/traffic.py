@@ -11,6 +11,7 @@ import numpy as np
 
 from macgym.arrays import Floats, Ints, compiled, inlined
 from macgym.errors import require_count
+from macgym.limits import check_slots
 from macgym.scenario import Distribution, Scenario, Terminal
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -91,7 +92,7 @@ def sample_paths(
     scenario: Scenario, slots: int, seed: int = 0, *, replay: bool = False, purpose: int = 0
 ) -> list[Path]:
     """A path for each terminal. Another `purpose` gives other samples from the same seed."""
-    require_count("slots", slots)
+    check_slots(slots, len(scenario))
     require_count("seed", seed, least=0)
     if replay:
         scenario.replay_length()

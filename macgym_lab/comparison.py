@@ -12,7 +12,8 @@ from agents import load_run
 from baselines import Scheme
 from baselines.dd import check_beta
 from macgym import InputError, LimitError, Scenario, Solution, evaluate, solve
-from macgym.errors import located, require_count, unknown
+from macgym.errors import located, unknown
+from macgym.limits import check_slots
 from macgym.scenario import ScenarioLike
 from macgym.scheduler import SchedulerLike, as_scheduler
 from macgym.solver.solution import relative_gap
@@ -21,7 +22,6 @@ from macgym_lab.describe import optimum_caveat
 from macgym_lab.tables import Table, percent, power_text
 
 _TERMINAL_SLOTS = 2_000_000
-_MAX_TERMINAL_SLOTS = 100_000_000
 _AUDIT_SLOTS = 50_000
 
 
@@ -119,12 +119,7 @@ def compare(
         scenario.replay_length() if replay else min(_TERMINAL_SLOTS // len(scenario), 1_000_000)
     )
     slots = default if slots is None else slots
-    require_count("slots", slots, least=2)
-    if slots * len(scenario) > _MAX_TERMINAL_SLOTS:
-        raise LimitError(
-            f"slots: the limit for {len(scenario)} terminals is "
-            f"{_MAX_TERMINAL_SLOTS // len(scenario):,}"
-        )
+    check_slots(slots, len(scenario))
     if beta is not None:
         check_beta(beta)
     own = dict(_saved_runs(scenario, runs))

@@ -128,12 +128,14 @@ class DeepLearner(ABC):
         model._last_obs = None  # Makes SB3 reset the environment.
         slots = model.train_freq.frequency if hasattr(model, "train_freq") else model.n_steps
         pause = _PauseAt(until, task.steps, slots * self.env.num_envs)
-        formats = [TensorBoardOutputFormat(str(task.tensorboard))] if task.tensorboard else []
-        model.set_logger(Logger(None, list(formats)))
+        if not hasattr(model, "_logger"):  # Only now, so that building a learner writes nothing.
+            formats = [TensorBoardOutputFormat(str(task.tensorboard))] if task.tensorboard else []
+            model.set_logger(Logger(None, list(formats)))
         with _lean_torch(), self._blaming_hyperparameters(), suppress(_Pause):
             model.learn(task.steps - self.steps_done, pause, reset_num_timesteps=False)
         model.logger.dump(self.steps_done)
-        model.logger.close()
+        if until >= task.steps:
+            model.logger.close()
         return self.env.take_usage()
 
     def scheduler(self) -> NetworkScheduler:

@@ -85,7 +85,7 @@ class ShapedVecEnv(TerminalVecEnv):
     def defer_scaling_to(self, replay: Any) -> None:
         """Store costs in a replay buffer, and turn them into rewards only when they are sampled.
 
-        The scale shrinks as the agent improves. Stored rewards would make its early moves look cheap.
+        The scale shrinks as the agent improves, so stored rewards would flatter its early moves.
         """
         self._deferred = True
         replay.rewards = replay.rewards.astype(float)

@@ -16,7 +16,7 @@ from macgym.traffic import uniform
 
 @inlined
 def _add_up(buffers: Floats, first: int) -> Floats:
-    totals = np.zeros_like(buffers[0])
+    totals: Floats = np.zeros_like(buffers[0])
     for place in range(first, len(buffers)):
         row = buffers[place]
         for env in range(len(totals)):

@@ -69,7 +69,7 @@ class TerminalVectorEnv(VectorEnv[Any, Any, Any]):
         deadline = self.terminal.deadline
         self._buffers = np.zeros((deadline, num_envs), np.float64 if continuous else np.float32)
         size = self.setup.mask_size
-        self._mask_rates = np.arange(size, dtype=np.int8 if size < 128 else np.int32)
+        self._mask_rates: Any = np.arange(size, dtype=np.int8 if size < 128 else np.int32)
         self._gains = np.ones(num_envs)
         self._arrival_ring = np.zeros((deadline, num_envs), np.int32)
         self._gain_indices = np.zeros(num_envs, np.int32)

@@ -48,8 +48,8 @@ def stop_after(rounds):
     ids=lambda settings: settings.agent,
 )
 def test_a_resumed_run_equals_an_unbroken_one(settings, tmp_path, monkeypatch):
-    monkeypatch.setattr(training, "_FINAL_SLOTS", 5000)
-    monkeypatch.setattr(training, "_CURVE_SLOTS", 5000)
+    monkeypatch.setattr(training, "FINAL_SLOTS", 5000)
+    monkeypatch.setattr(training, "CURVE_SLOTS", 5000)
     with pytest.raises(KeyboardInterrupt):
         train(LONE, settings, tmp_path / "a", progress=stop_after(9))
     assert load_run(tmp_path / "a").result is None

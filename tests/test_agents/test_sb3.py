@@ -20,7 +20,7 @@ from macgym.traffic import sample_paths
 
 
 def make():
-    return gym.make(f"macgym:{ENV_ID}")
+    return gym.make(f"macgym:{ENV_ID}", scenario="near-far")
 
 
 def test_plain_ppo_trains_on_the_default_environment():

@@ -20,6 +20,16 @@ def elsewhere(tmp_path, monkeypatch):
     monkeypatch.setattr(baselines.tuning, "TUNING_SLOTS", 4000)
 
 
+def start(*command):
+    """A process that hears Ctrl-C, even if the tests run in the background and so ignore it."""
+    return subprocess.Popen(
+        command,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+
+
 def test_a_printed_scenario_solves_like_the_built_in_one(capsys, tmp_path):
     assert "mixed-three" in cli(capsys, "scenarios")[1]
     (tmp_path / "mine.toml").write_text(cli(capsys, "scenarios", "twins")[1])
@@ -122,9 +132,7 @@ def test_online_writes_its_curve_and_keeps_it(capsys, tmp_path):
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_run_resumes(how, capsys, tmp_path):
     arguments = ["near-far", "--agent", "q-learning", "--steps", "6000000"]
-    process = subprocess.Popen(
-        [sys.executable, ROOT / "train.py", *arguments, "--out", "r"], stderr=subprocess.PIPE
-    )
+    process = start(sys.executable, ROOT / "train.py", *arguments, "--out", "r")
     while process.poll() is None and not any(tmp_path.glob("r/checkpoint-[2-9]")):
         time.sleep(0.005)
     process.send_signal(how)
