@@ -18,7 +18,8 @@ _TUNING_PURPOSE = 1
 
 def tuning_paths(scenario: Scenario, seed: int) -> list[Path]:
     """Independent draws from the scenario's distributions; a trace lends only its histogram."""
-    return sample_paths(scenario, TUNING_SLOTS, seed, purpose=_TUNING_PURPOSE)
+    slots = int(TUNING_SLOTS * np.clip(2 / len(scenario), 0.1, 1))
+    return sample_paths(scenario, slots, seed, purpose=_TUNING_PURPOSE)
 
 
 def fitted_law(scenario: Scenario, schedulers: Sequence[Scheduler], seed: int = 0) -> Law:

@@ -198,13 +198,13 @@ def _method_notes(rows: list[Row], optimum: float, slots: int, replay: bool) -> 
     notes = [f"In simulation, all rows together: {outages} outages, {late:g} late bits."]
     if not all(row.exact for row in rows):
         notes.append(f"Simulated rows share the same {slots:,} slots; ± is a 95% interval.")
+    below = [row.scheme for row in rows if not row.bound and row.power < optimum * (1 - 1e-7)]
     if replay:
         notes.append(
-            "Gaps are against the histogram's optimum, replayed. On a correlated trace it is no "
-            "bound."
+            "Gaps are against the histogram's optimum, replayed. It is no bound on a correlated "
+            "trace, nor for real rates off the grid, so a gap can fairly be negative."
         )
-    below = [row.scheme for row in rows if not row.bound and row.power < optimum * (1 - 1e-7)]
-    if below:
+    elif below:
         notes.append(
             f"Below the optimum: {', '.join(below)}. The optimum is that of the grid, so real "
             "rates off the "

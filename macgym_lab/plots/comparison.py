@@ -41,7 +41,7 @@ def draw_gaps(axes: Any, comparison: Comparison) -> None:
     axes.set_yticks(range(len(rows)), [plain(row.scheme[-36:]) for row in rows])
     axes.axvline(0, color="black", lw=0.8)
     axes.use_sticky_edges = False
-    axes.margins(x=0.16, y=0.02)
+    axes.margins(x=0.22, y=0.02)
     axes.invert_yaxis()
     axes.grid(False, axis="y")
     axes.set_xlabel("power above the optimum (dB)")

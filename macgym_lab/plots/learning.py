@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-import baselines
 from agents import Run
 from agents.online import OnlineResult
-from macgym import Scenario, evaluate, solve
+from macgym import Scenario
+from macgym_lab.comparison import compare
 from macgym_lab.plots import COLOURS, panels, plain
 from macgym_lab.tables import percent
 
@@ -71,13 +71,13 @@ def _draw_seeds(
 
 
 def _mark_references(axes: Any, scenario: Scenario) -> None:
-    optimum, dd = solve(scenario, interruptible=False), baselines.build("dd", scenario)
-    gap = optimum.gap(optimum.history[-1])
-    axes.axhline(100 * gap, color=COLOURS[1], ls="--", label=f"IterOpt, {percent(gap, 1)}")
-    score = evaluate(scenario, dd.schedulers, dd.law)
-    gap, margin = optimum.gap(score.power), score.ci95 / (optimum.power or 1)
-    label = f"DD, off the grid, {percent(gap, 1)} ± {100 * margin:.1f}"
-    axes.axhline(100 * gap, color=COLOURS[2], ls="-.", label=label)
+    comparison = compare(scenario, schemes=["iteropt", "dd"])
+    iteropt, dd = comparison.rows
+    label = f"IterOpt, {percent(iteropt.gap, 1)}"
+    axes.axhline(100 * iteropt.gap, color=COLOURS[1], ls="--", label=label)
+    margin = 100 * dd.ci95 / (comparison.optimum or 1)
+    label = f"DD, off the grid, {percent(dd.gap, 1)} ± {margin:.1f}"
+    axes.axhline(100 * dd.gap, color=COLOURS[2], ls="-.", label=label)
 
 
 def _gap_axis(axes: Any, exact: bool) -> None:

@@ -144,9 +144,8 @@ def test_a_killed_run_resumes(how, capsys, tmp_path):
 
 def test_ctrl_c_in_a_long_solve_prints_the_best_so_far():
     arguments = ["solve", "fading-2-quarter", "--step", "0.125", "--time-limit", "200", "--json"]
-    process = subprocess.Popen(
-        [*COMMAND, *arguments], stdout=subprocess.PIPE, stderr=subprocess.PIPE
-    )
+    python("import macgym; macgym.solve('twins')")  # Compiles, so the signal meets the search.
+    process = start(*COMMAND, *arguments)
     assert b"solving" in process.stderr.readline()
     process.send_signal(signal.SIGINT)
     found = json.loads(process.communicate()[0])
