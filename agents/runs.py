@@ -20,9 +20,9 @@ from pathlib import Path, PurePosixPath
 
 from agents.records import CurvePoint, Result, Settings
 from agents.scheduler_file import dump_scheduler, load_scheduler
-from agents.storage import PARTIAL_SUFFIX, to_csv, to_json, write_atomically
 from macgym import InputError, Law, Scenario, Scheduler
 from macgym.law import law_from_dict
+from macgym.storage import PARTIAL_SUFFIX, to_csv, to_json, write_atomically
 
 FORMAT_VERSION = 1
 MANIFEST = "run.json"

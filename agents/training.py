@@ -12,11 +12,11 @@ from agents.learner import Learner, Task
 from agents.records import CurvePoint, Result, Settings
 from agents.registry import find_agent
 from agents.runs import Run, RunFolder
-from agents.storage import to_json
 from macgym import InputError, Scenario, Solution, evaluate, solve, unit_deadline_law
 from macgym.errors import require_count
 from macgym.law import stack_for_samples
 from macgym.scenario import ScenarioLike
+from macgym.storage import to_json
 
 ROUNDS = 20
 #: With `refit`, the law rests for the last rounds so that the schedulers can settle on it.

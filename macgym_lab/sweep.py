@@ -16,10 +16,10 @@ from typing import Any
 from agents import Settings, train
 from agents.records import Result
 from agents.runs import RunFolder
-from agents.storage import PARTIAL_SUFFIX, write_atomically
 from agents.training import check_same, completed
 from macgym import InputError, Scenario
 from macgym.limits import check_solvable
+from macgym.storage import PARTIAL_SUFFIX, write_atomically
 from macgym_lab.console import Update
 from macgym_lab.folders import slug
 from macgym_lab.seeds import cores

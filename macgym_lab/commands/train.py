@@ -8,9 +8,9 @@ from typing import Any
 from agents import Run, Settings, load_run, train
 from agents.records import Result
 from agents.runs import RunFolder
-from agents.storage import to_json, write_atomically
 from agents.training import ROUNDS, completed
 from macgym import InputError, Scenario, solve
+from macgym.storage import to_json, write_atomically
 from macgym_lab.commands.inputs import load_scenario, parse_overrides, seed_range
 from macgym_lab.console import emit, progress_bar, say, show
 from macgym_lab.describe import optimum_caveat
@@ -83,8 +83,8 @@ def _train(
             return [job(settings, out, progress=report)]
         if RunFolder(out).holds_run:
             raise InputError(f"{out} holds a single run; several seeds need a folder of their own")
-        if not resume:
-            RunFolder(out).check_free(force)
+        if not (resume or force):
+            RunFolder(out).check_free(force=False)
         return in_parallel(
             [partial(job, replace(settings, seed=seed), out / f"seed-{seed}") for seed in seeds],
             update,

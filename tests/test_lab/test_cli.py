@@ -97,6 +97,9 @@ def test_train_seeds_reports_the_median(capsys, tmp_path):
     assert (found["gap"], found["worst_gap"]) == (np.median(gaps), max(gaps))
     assert found["gap"] == pytest.approx(found["power"] / found["optimum"] - 1)
     assert (tmp_path / "r/curve.png").exists()
+    again = ["train", "twins", "--agent", "plug-in", "--steps", 40, "--seeds", 2, "--out", "r"]
+    assert cli(capsys, *again)[0] == 2
+    assert cli_json(capsys, *again, "--force")["scenario"] == "twins"
 
 
 def test_the_bootstrap_interval_of_a_median():

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from macgym import InputError
+from macgym.errors import InputError
 
 PARTIAL_SUFFIX = ".partial"
 
