@@ -78,7 +78,7 @@ class DeepLearner(ABC):
         self._activation = settings.pop("activation")
         if self._activation not in ACTIVATIONS:
             raise unknown("activation", self._activation, ACTIVATIONS)
-        with self._blaming_hyperparameters():
+        with _lean_torch(), self._blaming_hyperparameters():
             copies, scale = (
                 min(settings.pop("n_envs"), task.steps),
                 float(settings.pop("reward_scale")),

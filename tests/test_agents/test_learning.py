@@ -87,6 +87,18 @@ def test_the_exported_network_acts_as_the_model_does(agent, activation):
     assert learner.scheduler().rates(buffers, gains) == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.parametrize("agent", ["ppo", "dqn", "sac"])
+def test_a_seed_gives_one_result_whatever_the_threads(agent):
+    before, weights = torch.get_num_threads(), []
+    for threads in (1, 2):
+        torch.set_num_threads(threads)
+        learner = AGENTS[agent].build(Task(LONE, 0, macgym.solve(LONE).law, 1200, 0))
+        learner.learn(1200, 0)
+        weights.append(learner.scheduler().network.weights)
+    torch.set_num_threads(before)
+    assert np.array_equal(*weights)
+
+
 @pytest.mark.parametrize("agent", AGENTS)
 def test_idle_terminals_traces_and_tiny_budgets(agent):
     scenario = Scenario([traced_scenario().terminals[0], Terminal(0, 1, 2), Terminal(1)], 0.25)
