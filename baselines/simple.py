@@ -54,9 +54,7 @@ class Spread(Scheduler):
         if terminal.max_units > _MAX_CONVOLVED_UNITS:
             return None
         arrivals, total = terminal.arrivals, np.ones(1)
-        single = np.bincount(
-            np.rint(arrivals.values / terminal.step).astype(int), arrivals.probabilities
-        )
+        single = np.bincount(terminal.arrival_units, arrivals.probabilities)
         for _ in range(terminal.deadline):
             total = np.convolve(total, single)
         rates = Distribution.of(terminal.grid_rates / terminal.deadline, total)

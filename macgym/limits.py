@@ -66,8 +66,8 @@ def check_powers(scenario: Scenario) -> None:
         worst = scenario.terminals[index]
         raise LimitError(
             f"{scenario.source}: terminal {index}: `arrivals` of {worst.arrivals.largest:g} bits "
-            "with "
-            f"a `deadline` of {worst.deadline} allow powers near 10^{decades:.0f}; the limit is "
+            f"with a `deadline` of {worst.deadline} allow powers near 10^{decades:.0f}; the limit "
+            "is "
             f"10^{MAX_POWER_DECADES}. Shorten the deadline or scale the arrivals down: they are "
             "bits per real channel use, and a trace takes `mean` or `scale`."
         )

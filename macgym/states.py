@@ -40,7 +40,7 @@ class StateSpace:
         limits.check_states(states)
         self.terminal = terminal
         self.size = int(states)
-        self.units = np.rint(terminal.arrivals.values / terminal.step).astype(np.int64)
+        self.units = terminal.arrival_units
         self.carried_count = self.size // (len(self.units) * len(terminal.gain))
         self.shape = (len(terminal.gain), len(self.units), self.carried_count)
         self.moves = Moves(*_build_moves(self.units, self.carried_count))

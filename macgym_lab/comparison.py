@@ -207,8 +207,7 @@ def _method_notes(rows: list[Row], optimum: float, slots: int, replay: bool) -> 
     elif below:
         notes.append(
             f"Below the optimum: {', '.join(below)}. The optimum is that of the grid, so real "
-            "rates off the "
-            "grid can fairly beat it; a simulated row can also fall below by chance."
+            "rates off the grid can fairly beat it; a simulated row can also fall below by chance."
         )
     return notes
 

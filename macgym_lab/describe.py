@@ -10,6 +10,7 @@ from macgym.chain import draw_probabilities, occupancy, transition_matrix
 from macgym.scenario import Distribution
 from macgym_lab.tables import Table, percent
 
+OFF_GRID_NOTE = "Real rates off the grid can fairly beat the grid's optimum."
 _MAX_LISTED_LAYERS = 60
 
 

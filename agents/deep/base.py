@@ -64,7 +64,6 @@ class DeepLearner(ABC):
     """
 
     algorithm: ClassVar[Any]
-    policy: ClassVar[Any] = "MlpPolicy"
     continuous: ClassVar[bool] = False
     defaults: ClassVar[dict[str, Any]]
 
@@ -95,7 +94,7 @@ class DeepLearner(ABC):
                 **settings.get("policy_kwargs", {}),
             }
             self.model = self.algorithm(
-                self.policy, self.env, seed=task.seed, **self.adapt(settings)
+                "MlpPolicy", self.env, seed=task.seed, **self.adapt(settings)
             )
         if replay := getattr(self.model, "replay_buffer", None):
             self.env.defer_scaling_to(replay)

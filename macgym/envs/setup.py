@@ -79,7 +79,7 @@ class Setup:
         self.replay_length = self.scenario.replay_length() if replay else 0
         self.sources = Source.of(terminal.arrivals, replay), Source.of(terminal.gain, replay)
         #: Each arrival in steps. Buffers are kept in steps, where sums of them are exact.
-        self.units = np.rint(terminal.arrivals.values / terminal.step)
+        self.units = terminal.arrival_units.astype(float)
         listable = terminal.max_units <= limits.MAX_GRID_RATES
         self.mask_size = terminal.max_units + 1 if listable else 0
         exact = not continuous and not replay and limits.is_small(terminal, MAX_REGRET_STATES)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from macgym.arrays import Floats
+from macgym.arrays import Floats, Ints
 from macgym.errors import InputError, located
 from macgym.grid import fitting_step, on_grid
 from macgym.scenario.distribution import Distribution
@@ -81,6 +81,11 @@ class Terminal:
     def max_rate(self) -> float:
         """The largest legal rate: a full buffer of the largest arrivals."""
         return self.deadline * self.arrivals.largest
+
+    @property
+    def arrival_units(self) -> Ints:
+        """Each arrival, in steps."""
+        return np.asarray(np.rint(self.arrivals.values / self.step), dtype=np.int64)
 
     @property
     def peak_units(self) -> int:

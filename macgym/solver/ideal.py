@@ -28,7 +28,7 @@ def tail_range(terminal: Terminal) -> tuple[Floats, Floats]:
     most = np.full(
         count, terminal.weight * terminal.gain.probabilities @ (1 / terminal.gain.values)
     )
-    always = 0 if terminal.fades else round(terminal.arrivals.smallest / terminal.step)
+    always = 0 if terminal.fades else terminal.arrival_units[0]
     return np.where(np.arange(count) < always, most, 0.0), most
 
 

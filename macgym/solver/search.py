@@ -17,6 +17,7 @@ from macgym.solver.budget import Budget, Exhausted
 from macgym.solver.iteropt import alternate, descend, improve_by_swaps
 from macgym.solver.orders import Candidate, Orders
 from macgym.solver.solution import Solution
+from macgym.solver.via import check_discount
 
 METHODS = ("optimal", "iteropt")
 #: The state updates that a search may spend beyond IterOpt: a few seconds.
@@ -54,8 +55,7 @@ def solve(
     for name, limit in {"time limit": time_limit, "work": work}.items():
         if limit is not None and not limit > 0:
             raise InputError(f"the {name} must be positive, not {limit!r}")
-    if discount is not None and not 0 < discount < 1:
-        raise InputError(f"discount must lie between 0 and 1, not {discount!r}")
+    check_discount(discount)
     limits.check_solvable(scenario)
     deadline = math.inf if time_limit is None else time.monotonic() + time_limit
     if work is None:

@@ -56,6 +56,11 @@ class Response:
         return np.asarray(costs + self.values[space.successors(table)])
 
 
+def check_discount(discount: float | None) -> None:
+    if discount is not None and not 0 < discount < 1:
+        raise InputError(f"discount must lie between 0 and 1, not {discount!r}")
+
+
 class DecisionProcess:
     """The average-cost decision process of one terminal. Each solve starts from the last one.
 
@@ -76,8 +81,7 @@ class DecisionProcess:
         self, received: Floats, discount: float | None = None, tolerance: float = TOLERANCE
     ) -> Response:
         """The best scheduler when sending `k` steps needs a received power of `received[k]`."""
-        if discount is not None and not 0 < discount < 1:
-            raise InputError(f"discount must lie between 0 and 1, not {discount!r}")
+        check_discount(discount)
         factor = 1.0 if discount is None else float(discount)
         lower, upper, sweeps = self._iterate(received, factor, tolerance, MAX_SWEEPS)
         if not upper - lower <= tolerance * lower:

@@ -11,7 +11,7 @@ from macgym import InputError, solve
 from macgym.storage import to_csv, to_json, write_atomically
 from macgym_lab.commands.inputs import load_scenario, seed_range
 from macgym_lab.console import emit, progress_bar, show
-from macgym_lab.describe import optimum_caveat
+from macgym_lab.describe import OFF_GRID_NOTE, optimum_caveat
 from macgym_lab.folders import new_folder
 from macgym_lab.plots import png
 from macgym_lab.plots.learning import online_figure
@@ -73,7 +73,7 @@ def run(
         *optimum_caveat(solve(scenario)),
     ]
     if any(facts["gap"] < 0 and not facts["exact"] for facts in each):
-        notes.append("Real rates off the grid can fairly beat the grid's optimum.")
+        notes.append(OFF_GRID_NOTE)
     if count > 1:
         notes.append(f"Over {count} seeds: {Summary.of([facts['gap'] for facts in each])}.")
     headings = [

@@ -13,7 +13,7 @@ from macgym import InputError, Scenario, solve
 from macgym.storage import to_json, write_atomically
 from macgym_lab.commands.inputs import load_scenario, parse_overrides, seed_range
 from macgym_lab.console import emit, progress_bar, say, show
-from macgym_lab.describe import optimum_caveat
+from macgym_lab.describe import OFF_GRID_NOTE, optimum_caveat
 from macgym_lab.folders import new_folder
 from macgym_lab.plots import png
 from macgym_lab.plots.learning import learning_figure
@@ -127,7 +127,7 @@ def _table(runs: list[Run], results: list[Result], out: Path) -> Table:
     if len(runs) > 1:
         notes.append(f"Over {len(runs)} seeds: {Summary.of([result.gap for result in results])}.")
     if any(result.gap < 0 and not result.exact for result in results):
-        notes.append("Real rates off the grid can fairly beat the grid's optimum.")
+        notes.append(OFF_GRID_NOTE)
     headings = ["seed", "steps", "power", "optimum", "gap", "method", "outages", "late", "time"]
     title = f"{runs[0].scenario.name}: {runs[0].settings.agent}"
     return Table(title, headings, rows, ("method",), [*notes, f"Saved in {out}"])
