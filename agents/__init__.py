@@ -1,12 +1,18 @@
 """The learners. Importing this package does not load torch; the deep agents do, when first used."""
 
+from typing import TYPE_CHECKING
+
+from agents.loops.online import OnlineSettings, run_online
+from agents.loops.training import train
 from agents.model_scheduler import ModelScheduler
-from agents.online import OnlineSettings, run_online
-from agents.records import Settings
 from agents.registry import AGENTS
-from agents.runs import Run, load_run
-from agents.training import train
+from agents.store.records import Settings
+from agents.store.runs import Run, load_run
 from agents.wrappers import ScaleObservation, ShapeReward
+from macgym.support.aliases import moved_attributes
+
+if not TYPE_CHECKING:
+    __getattr__ = moved_attributes(__name__)
 
 __all__ = [
     "AGENTS",

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from agents.observations import feature_count, features
+from agents.features.observations import feature_count, features
 from macgym import InputError, Scheduler, Terminal
-from macgym.arrays import Floats
-from macgym.buffer import send_each
 from macgym.envs.actions import legal_actions, observe, rates_of_actions
-from macgym.traffic import Path
+from macgym.scheduling.buffer import send_each
+from macgym.sources.paths import SamplePath
+from macgym.support.arrays import Floats
 
 
 class ModelScheduler(Scheduler):
@@ -41,7 +41,7 @@ class ModelScheduler(Scheduler):
         actions, _ = self.model.predict(observations, deterministic=True, **masks)
         return rates_of_actions(terminal, buffers, actions, self._continuous)
 
-    def run(self, terminal: Terminal, path: Path) -> Floats:
+    def run(self, terminal: Terminal, path: SamplePath) -> Floats:
         """Play stretches of the path side by side, since a model answers a batch as fast as one.
 
         Each stretch is replayed from the buffer that the one before it left, until none changes.

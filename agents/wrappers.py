@@ -5,8 +5,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from agents.observations import feature_count, features
-from agents.shaping import RewardShaper
+from agents.features.observations import feature_count, features
+from agents.features.shaping import RewardShaper
 from macgym import InputError, TerminalEnv
 
 
@@ -40,7 +40,7 @@ class ShapeReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
         super().__init__(env)
         self._core = core = _terminal_env(env)
         self._law = core.law
-        self._shaper = RewardShaper(core.terminal, core.setup.index, core.law)
+        self._shaper = RewardShaper(core.terminal, core.problem.index, core.law)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if self._core.law is not self._law:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from macgym import InputError, Scenario, Usage
-from macgym.arrays import Floats
 from macgym.law import Pricing
 from macgym.law.curve import LN4
+from macgym.support.arrays import Floats
 
 
 class Centralized(Pricing):

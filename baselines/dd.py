@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from baselines.simple import robust_rate
 from macgym import InputError, Law, Scheduler, Terminal
-from macgym.arrays import Floats, compiled, inlined
-from macgym.buffer import legal_rate, send
 from macgym.law.curve import LN4, Curve, height_at, rate_at
-from macgym.traffic import Path
+from macgym.scheduling.buffer import legal_rate, send
+from macgym.sources.paths import SamplePath
+from macgym.support.arrays import Floats, compiled, inlined
 
 
 def check_beta(beta: float) -> None:
@@ -39,15 +39,17 @@ class DerivativeDirected(Scheduler):
 
     def __call__(self, buffer: ArrayLike, gain: float = 1.0) -> float:
         entries = np.array(buffer, dtype=float)
-        return float(self.follow(Path(entries[-1:].copy(), np.array([gain], float)), entries)[0])
+        return float(
+            self.follow(SamplePath(entries[-1:].copy(), np.array([gain], float)), entries)[0]
+        )
 
-    def run(self, terminal: Terminal, path: Path) -> Floats:
+    def run(self, terminal: Terminal, path: SamplePath) -> Floats:
         self.reset()
         rates = self.follow(path, np.zeros(terminal.deadline))
         self.reset()
         return rates
 
-    def follow(self, path: Path, buffer: Floats) -> Floats:
+    def follow(self, path: SamplePath, buffer: Floats) -> Floats:
         """Go on along a path from the present price and from `buffer`, which changes in place."""
         curve = self.law.curves[self.terminal]
         rates, self.price = _follow(curve, self.beta, self.price, buffer, path.arrivals, path.gains)

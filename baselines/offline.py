@@ -3,9 +3,9 @@
 import numpy as np
 
 from macgym import Law, Scheduler, Terminal
-from macgym.arrays import Floats, Ints, compiled, inlined
 from macgym.law.curve import LN4, Curve, rate_at
-from macgym.traffic import Path
+from macgym.sources.paths import SamplePath
+from macgym.support.arrays import Floats, Ints, compiled, inlined
 
 
 class Offline(Scheduler):
@@ -24,7 +24,7 @@ class Offline(Scheduler):
     def rates(self, buffers: Floats, gains: Floats) -> Floats:
         raise TypeError("offline needs the whole path, so it cannot act slot by slot; use run()")
 
-    def run(self, terminal: Terminal, path: Path) -> Floats:
+    def run(self, terminal: Terminal, path: SamplePath) -> Floats:
         curve, shifts = self._curve, np.log(terminal.gain.values) / LN4
         # Between these log-prices, the rate at every gain is linear in the log-price.
         corners = np.concatenate(

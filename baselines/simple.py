@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from macgym import Distribution, Scheduler, Terminal, Usage
-from macgym.arrays import Floats, compiled, inlined
-from macgym.buffer import send
-from macgym.traffic import Path
+from macgym.scheduling.buffer import send
+from macgym.sources.paths import SamplePath
+from macgym.support.arrays import Floats, compiled, inlined
 
 _MAX_CONVOLVED_UNITS = 5000
 
@@ -19,7 +19,7 @@ class Immediate(Scheduler):
     def rates(self, buffers: Floats, gains: Floats) -> Floats:
         return np.asarray(buffers.sum(axis=1))
 
-    def run(self, terminal: Terminal, path: Path) -> Floats:
+    def run(self, terminal: Terminal, path: SamplePath) -> Floats:
         return path.arrivals.copy()
 
     def known_usage(self, terminal: Terminal) -> Usage:
@@ -44,7 +44,7 @@ class Spread(Scheduler):
             self._recent.popleft()
         return sum(self._recent) / len(entries)
 
-    def run(self, terminal: Terminal, path: Path) -> Floats:
+    def run(self, terminal: Terminal, path: SamplePath) -> Floats:
         return (
             np.convolve(path.arrivals, np.ones(terminal.deadline))[: len(path)] / terminal.deadline
         )
@@ -71,7 +71,7 @@ class Robust(Scheduler):
     def rates(self, buffers: Floats, gains: Floats) -> Floats:
         return _robust_rates(np.ascontiguousarray(buffers))
 
-    def run(self, terminal: Terminal, path: Path) -> Floats:
+    def run(self, terminal: Terminal, path: SamplePath) -> Floats:
         return _run_robust(path.arrivals, terminal.deadline)
 
 

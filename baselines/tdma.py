@@ -4,10 +4,10 @@ import numpy as np
 from scipy import optimize
 
 from macgym import Scenario, TdmaLaw, best_response, tdma_law
-from macgym.arrays import Floats
 from macgym.law.curve import LN4
 from macgym.limits import MAX_POWER_DECADES
 from macgym.solver import Response
+from macgym.support.arrays import Floats
 
 _MAX_ROUNDS = 100
 _IDLE_SHARE = 1e-12

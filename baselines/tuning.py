@@ -6,20 +6,20 @@ import numpy as np
 
 from baselines.dd import DerivativeDirected
 from macgym import Law, Scenario, Scheduler, Usage, unit_deadline_law
-from macgym.evaluation import exact_usage, fastest_form
 from macgym.law import stack_for_samples
-from macgym.traffic import Path, sample_paths
+from macgym.scoring.evaluation import exact_usage, fastest_form
+from macgym.sources.paths import SamplePath, sample_paths
 
 BETAS = (0.1, 0.5, 0.8, 0.9, 0.97, 0.99, 0.997, 0.999)
 TUNING_SLOTS = 100_000
 _DD_ROUNDS = 6
-_TUNING_PURPOSE = 1
+_TUNING_SAMPLE_SET = 1
 
 
-def tuning_paths(scenario: Scenario, seed: int) -> list[Path]:
+def tuning_paths(scenario: Scenario, seed: int) -> list[SamplePath]:
     """Independent draws from the scenario's distributions; a trace lends only its histogram."""
     slots = int(TUNING_SLOTS * np.clip(2 / len(scenario), 0.1, 1))
-    return sample_paths(scenario, slots, seed, purpose=_TUNING_PURPOSE)
+    return sample_paths(scenario, slots, seed, sample_set=_TUNING_SAMPLE_SET)
 
 
 def fitted_law(scenario: Scenario, schedulers: Sequence[Scheduler], seed: int = 0) -> Law:

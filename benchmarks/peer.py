@@ -9,9 +9,9 @@ from mdptoolbox.mdp import RelativeValueIteration
 from scipy import sparse
 
 from macgym import Terminal
-from macgym.arrays import Floats
+from macgym.scheduling.states import StateSpace
 from macgym.solver.bellman import DAMPING
-from macgym.states import StateSpace
+from macgym.support.arrays import Floats
 
 
 def peer_model(terminal: Terminal) -> tuple[list[Any], Floats]:

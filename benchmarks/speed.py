@@ -21,7 +21,7 @@ from benchmarks.peer import peer_model, run_peer
 from macgym import Scenario, Terminal
 from macgym.solver import forget_solutions
 from macgym.solver.via import TOLERANCE
-from macgym.traffic import sample_paths
+from macgym.sources.paths import sample_paths
 from macgym_lab.seeds import cores
 
 Row = tuple[str, str, str]

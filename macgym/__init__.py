@@ -3,11 +3,13 @@
 Importing this package registers `macgym/Terminal-v0` with Gymnasium.
 """
 
+from typing import TYPE_CHECKING
+
 from macgym.envs import ENV_ID, TerminalEnv, TerminalVectorEnv, parallel_env
 from macgym.errors import ConvergenceError, InputError, LimitError, MacgymError
-from macgym.evaluation import Evaluation, evaluate
 from macgym.law import (
     Law,
+    SharedLaw,
     StackLaw,
     TdmaLaw,
     Usage,
@@ -18,9 +20,14 @@ from macgym.law import (
 )
 from macgym.limits import estimate
 from macgym.scenario import Distribution, Scenario, Terminal, builtin_names
-from macgym.scheduler import FunctionScheduler, Scheduler, TableScheduler
+from macgym.scheduling.scheduler import FunctionScheduler, Scheduler, TableScheduler
+from macgym.scoring.evaluation import Evaluation, evaluate
 from macgym.solver import Solution, best_response, solve
+from macgym.support.aliases import moved_attributes
 from macgym.traces import read_trace
+
+if not TYPE_CHECKING:
+    __getattr__ = moved_attributes(__name__)
 
 __all__ = [
     "ENV_ID",
@@ -34,6 +41,7 @@ __all__ = [
     "MacgymError",
     "Scenario",
     "Scheduler",
+    "SharedLaw",
     "Solution",
     "StackLaw",
     "TableScheduler",

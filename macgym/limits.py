@@ -17,6 +17,7 @@ MAX_DEADLINE = 100_000
 #: Powers stay within 10 ** ±280, which leaves floats room to add them up.
 MAX_POWER_DECADES = 280
 BYTES_PER_STATE = 160
+_MAX_HEIGHT = MAX_POWER_DECADES / math.log10(4)
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,11 @@ def estimate(scenario: Scenario) -> Size:
     return Size(states, states * BYTES_PER_STATE, height * math.log10(4) + max(dearest, 0))
 
 
-def check_powers(scenario: Scenario) -> None:
-    """Refuse a scenario in which the power of some legal rate would leave the range of floats."""
+def check_scales(scenario: Scenario) -> None:
+    """Refuse a scenario that no scheduler could be simulated on within the range of floats.
+
+    Unlike `check_powers`, it allows legal rates that overflow: no sound scheduler sends them.
+    """
     for index, terminal in enumerate(scenario.terminals):
         with located(f"{scenario.source}: terminal {index}"):
             if terminal.deadline > MAX_DEADLINE:
@@ -60,6 +64,17 @@ def check_powers(scenario: Scenario) -> None:
                     raise LimitError(f"{key}: must lie between 1e-100 and 1e100")
     if scenario.step > MAX_POWER_DECADES:
         raise LimitError(f"{scenario.source}: step: the limit is {MAX_POWER_DECADES} bits")
+    if sum(terminal.arrivals.largest for terminal in scenario.terminals) > _MAX_HEIGHT:
+        _check_peak_power(scenario)
+
+
+def check_powers(scenario: Scenario) -> None:
+    """Refuse a scenario in which the power of some legal rate would leave the range of floats."""
+    check_scales(scenario)
+    _check_peak_power(scenario)
+
+
+def _check_peak_power(scenario: Scenario) -> None:
     decades = estimate(scenario).peak_power_decades
     if decades > MAX_POWER_DECADES:
         index = max(range(len(scenario)), key=lambda index: scenario.terminals[index].max_rate)

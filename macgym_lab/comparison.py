@@ -15,7 +15,7 @@ from macgym import InputError, LimitError, Scenario, Solution, evaluate, solve
 from macgym.errors import located, unknown
 from macgym.limits import check_slots
 from macgym.scenario import ScenarioLike
-from macgym.scheduler import SchedulerLike, as_scheduler
+from macgym.scheduling.scheduler import SchedulerLike, as_scheduler
 from macgym.solver.solution import relative_gap
 from macgym_lab.console import Update, as_text
 from macgym_lab.describe import optimum_caveat

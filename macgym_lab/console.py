@@ -9,7 +9,7 @@ from typing import Any, TextIO
 from rich import box, progress, table
 from rich.console import Console
 
-from macgym.storage import to_json
+from macgym.support.storage import to_json
 from macgym_lab.tables import Table
 
 #: Takes what is done, the total (None if unknown), and a few words on the present stage.

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from macgym import Scenario, Solution, StackLaw, TableScheduler
-from macgym.arrays import Floats
-from macgym.chain import draw_probabilities, occupancy, transition_matrix
 from macgym.scenario import Distribution
+from macgym.scoring.chain import draw_probabilities, occupancy, transition_matrix
+from macgym.support.arrays import Floats
 from macgym_lab.tables import Table, percent
 
 OFF_GRID_NOTE = "Real rates off the grid can fairly beat the grid's optimum."

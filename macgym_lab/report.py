@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jinja2
 
-from macgym.storage import to_csv, to_json, write_atomically
+from macgym.support.storage import to_csv, to_json, write_atomically
 from macgym_lab.comparison import Comparison
 from macgym_lab.console import Update
 from macgym_lab.describe import layers_table, scenario_table

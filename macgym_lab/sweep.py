@@ -14,12 +14,12 @@ from pathlib import Path
 from typing import Any
 
 from agents import Settings, train
-from agents.records import Result
-from agents.runs import RunFolder
-from agents.training import check_same, completed
+from agents.loops.training import check_same, completed
+from agents.store.records import Result
+from agents.store.runs import RunFolder
 from macgym import InputError, Scenario
 from macgym.limits import check_solvable
-from macgym.storage import PARTIAL_SUFFIX, write_atomically
+from macgym.support.storage import PARTIAL_SUFFIX, write_atomically
 from macgym_lab.console import Update
 from macgym_lab.folders import slug
 from macgym_lab.seeds import cores

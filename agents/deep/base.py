@@ -13,10 +13,10 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from stable_baselines3.common.utils import LinearSchedule, set_random_seed
 
-from agents.archive import pack, unpack
 from agents.deep.shaped_env import ShapedVecEnv
+from agents.features.network import ACTIVATIONS, Network, NetworkScheduler
 from agents.learner import Task
-from agents.network import ACTIVATIONS, Network, NetworkScheduler
+from agents.store.archive import pack, unpack
 from macgym import InputError, Law, Usage
 from macgym.errors import require_count, unknown
 

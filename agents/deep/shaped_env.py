@@ -6,14 +6,14 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
+from agents.features.observations import feature_count, features, states_of
+from agents.features.prices import price_range, rate_ceilings, rates_for_prices
+from agents.features.shaping import RewardShaper
 from agents.learner import Task
-from agents.observations import feature_count, features, states_of
-from agents.prices import price_range, rate_ceilings, rates_for_prices
-from agents.shaping import RewardShaper
 from agents.vec_env import TerminalVecEnv
 from macgym import Law, Usage
-from macgym.arrays import Floats
 from macgym.envs.actions import split_observations
+from macgym.support.arrays import Floats
 
 
 class ShapedVecEnv(TerminalVecEnv):
@@ -62,7 +62,7 @@ class ShapedVecEnv(TerminalVecEnv):
         return self._masks(*states_of(self.terminal, encoded))
 
     def step_async(self, actions: Any) -> None:
-        if self.vector.setup.continuous:
+        if self.vector.problem.continuous:
             rates = rates_for_prices(
                 self._curve, self._prices, actions[:, 0].astype(float), self._gains
             )

@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from macgym import InputError, Law, TableScheduler, Terminal
-from macgym.arrays import Floats, Ints
 from macgym.errors import unknown
-from macgym.grid import as_fraction
-from macgym.states import StateSpace
-from macgym.traffic import Path
+from macgym.scheduling.states import StateSpace
+from macgym.sources.paths import SamplePath
+from macgym.support.arrays import Floats, Ints
+from macgym.support.grid import as_fraction
 
 
 def without_statistics(*versions: Terminal) -> Terminal:
@@ -29,12 +29,15 @@ class TabularAgent(ABC):
     """
 
     defaults: ClassVar[dict[str, float]] = {}
+    #: The present name of each setting that was released under another.
+    released_settings: ClassVar[dict[str, str]] = {}
     #: The attributes that a checkpoint must hold, besides `slots` and `carried`.
     learned: ClassVar[tuple[str, ...]]
 
     def __init__(self, terminal: Terminal, index: int, law: Law, **settings: Any) -> None:
         self.settings = {"memory": np.inf, **self.defaults}
-        for name, value in settings.items():
+        for given, value in settings.items():
+            name = self.released_settings.get(given, given)
             if name not in self.settings:
                 raise unknown("hyperparameter", name, self.settings)
             least = 1 if name == "memory" else 0
@@ -68,7 +71,7 @@ class TabularAgent(ABC):
         if not np.allclose(old, self.received, rtol=1e-9, atol=0):
             self.adapt(law)
 
-    def play(self, path: Path, generator: np.random.Generator) -> Floats:
+    def play(self, path: SamplePath, generator: np.random.Generator) -> Floats:
         """The rates sent along the next stretch of the path."""
         arrivals = self.terminal.arrivals.index_of(path.arrivals)
         units = self.advance(arrivals, self.terminal.gain.index_of(path.gains), generator)

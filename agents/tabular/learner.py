@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from agents.archive import pack, unpack
 from agents.learner import Task
+from agents.store.archive import pack, unpack
 from agents.tabular.base import TabularAgent
 from macgym import Law, Scheduler, Usage
-from macgym.traffic import draw_path, new_key
+from macgym.sources.paths import draw_path, new_key
 
 
 class TabularLearner:

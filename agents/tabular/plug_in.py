@@ -6,9 +6,9 @@ import numpy as np
 
 from agents.tabular.base import TabularAgent
 from macgym import Distribution, Law, TableScheduler, Terminal
-from macgym.arrays import Floats, Ints
 from macgym.solver import DecisionProcess
-from macgym.traffic import Path
+from macgym.sources.paths import SamplePath
+from macgym.support.arrays import Floats, Ints
 
 
 class PlugIn(TabularAgent):
@@ -41,7 +41,7 @@ class PlugIn(TabularAgent):
         terminal, rates, start = self.terminal, np.empty(len(arrivals)), 0
         while start < len(arrivals):
             stretch = slice(start, min(self.next_solve - self.slots, len(arrivals)))
-            path = Path(
+            path = SamplePath(
                 terminal.arrivals.values[arrivals[stretch]], terminal.gain.values[gains[stretch]]
             )
             rates[stretch], self.carried = self.scheduler().follow(path, self.carried)

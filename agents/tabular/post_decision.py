@@ -6,9 +6,9 @@ import numpy as np
 
 from agents.tabular.base import TabularAgent
 from macgym import Law, TableScheduler
-from macgym.arrays import Floats, Ints, compiled
+from macgym.scheduling.states import Moves
 from macgym.solver import bellman
-from macgym.states import Moves
+from macgym.support.arrays import Floats, Ints, compiled
 
 #: After a change of law the values count as this many slots old, so that they move again.
 _AGE_AFTER_NEW_LAW = 100
@@ -18,10 +18,11 @@ class PostDecision(TabularAgent):
     """Applies each observed arrival and gain to every carried buffer at once.
 
     Neither depends on the buffer, so one slot teaches about all of them. The step size after n
-    slots is `boldness / (n + boldness)`.
+    slots is `halving_slots / (n + halving_slots)`.
     """
 
-    defaults: ClassVar[dict[str, float]] = {"boldness": 5.0}
+    defaults: ClassVar[dict[str, float]] = {"halving_slots": 5.0}
+    released_settings: ClassVar[dict[str, str]] = {"boldness": "halving_slots"}
     learned = ("values", "age")
 
     def start(self, law: Law) -> None:
@@ -33,7 +34,7 @@ class PostDecision(TabularAgent):
 
     def advance(self, arrivals: Ints, gains: Ints, generator: np.random.Generator) -> Floats:
         ages = np.minimum(self.age + np.arange(len(arrivals)), self.settings["memory"])
-        shares = self.settings["boldness"] / (ages + self.settings["boldness"])
+        shares = self.settings["halving_slots"] / (ages + self.settings["halving_slots"])
         self.age += len(arrivals)
         met = self.terminal.gain.values[gains]
         rates, self.carried = _play(
@@ -67,9 +68,9 @@ def _play(
         bellman.damped_update(values, swept, 1.0, shares[slot])
         rate, carried = moves.due[arrival, carried], moves.rest[arrival, carried]
         while carried:
-            saving = values[carried] - values[moves.lighter[carried]]
+            saving = values[carried] - values[moves.one_step_less[carried]]
             if (received[rate + 1] - received[rate]) / gains[slot] >= saving:
                 break
-            rate, carried = rate + 1, moves.lighter[carried]
+            rate, carried = rate + 1, moves.one_step_less[carried]
         rates[slot] = rate
     return rates, carried

@@ -4,11 +4,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from agents.prices import rate_ceilings
+from agents.features.prices import rate_ceilings
 from agents.tabular.base import TabularAgent
 from macgym import Law, LimitError, TableScheduler
-from macgym.arrays import Floats, Ints, compiled, inlined
-from macgym.states import Moves, after_sending
+from macgym.scheduling.states import Moves, after_sending
+from macgym.support.arrays import Floats, Ints, compiled, inlined
 
 MAX_ENTRIES = 50_000_000
 

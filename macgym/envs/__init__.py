@@ -1,11 +1,17 @@
 """The environments: one terminal, its vector form, and all terminals together."""
 
+from typing import TYPE_CHECKING
+
 import gymnasium as gym
 
 from macgym.envs.parallel import ChannelEnv
-from macgym.envs.setup import ENV_ID, EPISODE_SLOTS
+from macgym.envs.problem import ENV_ID, EPISODE_SLOTS
 from macgym.envs.terminal import TerminalEnv
 from macgym.envs.vector import TerminalVectorEnv
+from macgym.support.aliases import moved_attributes
+
+if not TYPE_CHECKING:
+    __getattr__ = moved_attributes(__name__)
 
 __all__ = ["ENV_ID", "ChannelEnv", "TerminalEnv", "TerminalVectorEnv", "parallel_env"]
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from macgym.arrays import Bools, Floats
-from macgym.grid import GRID_TOLERANCE, snapped
 from macgym.scenario import Terminal
+from macgym.support.arrays import Bools, Floats
+from macgym.support.grid import GRID_TOLERANCE, snapped
 
 
 def observe(terminal: Terminal, buffers: Floats, gains: Floats) -> NDArray[np.float32]:

@@ -8,10 +8,10 @@ Memory then sets the pace, so whole steps are kept in float32, which holds them 
 import numpy as np
 from numpy.typing import NDArray
 
-from macgym.arrays import Bools, Floats, Ints, compiled, inlined
-from macgym.grid import GRID_TOLERANCE
 from macgym.law.curve import Curve, received_at
-from macgym.traffic import uniform
+from macgym.sources.paths import uniform
+from macgym.support.arrays import Bools, Floats, Ints, compiled, inlined
+from macgym.support.grid import GRID_TOLERANCE
 
 
 @inlined
@@ -142,7 +142,7 @@ def regret(
     """Fill `out[3]` after a send, and move `carried` on to the new buffers' indices.
 
     `arrivals` is a ring of the latest arrivals' indices; `shape` holds the number of arrival
-    values and the peak. The numbering is that of `macgym.states`.
+    values and the peak. The numbering is that of `macgym.scheduling.states`.
     """
     (values, peak), deadline, count = shape, len(buffers), len(carried)
     latest, powers, regrets = arrivals[slot % deadline], out[1], out[3]

@@ -7,8 +7,8 @@ from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 from pettingzoo import ParallelEnv
 
+from macgym.envs.problem import DEFAULT_SCENARIO, EPISODE_SLOTS, LawLike, resolve_law
 from macgym.envs.rendering import RENDER_MODES, Renderer
-from macgym.envs.setup import DEFAULT_SCENARIO, EPISODE_SLOTS, LawLike, resolve_law
 from macgym.envs.terminal import Observation, TerminalEnv
 from macgym.errors import InputError, MacgymError, located, require_count
 from macgym.law import Law, Usage, best_stack, count_outages
@@ -55,7 +55,7 @@ class ChannelEnv(ParallelEnv):  # type: ignore[misc]
         self.possible_agents = list(self.envs)
         self.agents: list[str] = []
         self.observation_spaces = {
-            name: env.setup.observation_space() for name, env in self.envs.items()
+            name: env.problem.observation_space() for name, env in self.envs.items()
         }
         self.action_spaces = {name: env.action_space for name, env in self.envs.items()}
         high = np.concatenate([space.high for space in self.observation_spaces.values()])

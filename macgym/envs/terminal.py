@@ -8,19 +8,20 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from macgym.arrays import Bools
-from macgym.buffer import send_legal
 from macgym.envs.actions import action_of_rate, read_observation
+from macgym.envs.problem import DEFAULT_SCENARIO, LawLike, TerminalProblem, start_row
 from macgym.envs.rendering import RENDER_MODES, Frame, Renderer
-from macgym.envs.setup import DEFAULT_SCENARIO, LawLike, Setup, start_row
 from macgym.errors import InputError
-from macgym.grid import GRID_TOLERANCE
 from macgym.law import Law
 from macgym.law.curve import received_at_each
 from macgym.scenario import ScenarioLike
-from macgym.scheduler import SchedulerLike
-from macgym.states import after_states
-from macgym.traffic import draw, new_key, next_key
+from macgym.scheduling.buffer import send_legal
+from macgym.scheduling.scheduler import SchedulerLike
+from macgym.scheduling.states import after_states
+from macgym.sources.paths import draw, new_key, next_key
+from macgym.support.aliases import renamed_attribute
+from macgym.support.arrays import Bools
+from macgym.support.grid import GRID_TOLERANCE
 
 Observation = NDArray[np.float32]
 
@@ -43,13 +44,13 @@ class _State:
 
     __slots__ = ("buffer", "gain", "mask", "moves", "observation")
 
-    def __init__(self, setup: Setup, buffer: tuple[float, ...], gain: float) -> None:
+    def __init__(self, problem: TerminalProblem, buffer: tuple[float, ...], gain: float) -> None:
         self.buffer, self.gain = buffer, gain
         self.moves: dict[int, _Move] = {}
-        terminal = setup.terminal
+        terminal = problem.terminal
         bits = [units * terminal.step for units in buffer]
         self.observation = np.array([*bits, gain] if terminal.fades else bits, np.float32)
-        self.mask = np.zeros(setup.mask_size, np.int8)
+        self.mask = np.zeros(problem.mask_size, np.int8)
         lowest = math.ceil(buffer[0] - GRID_TOLERANCE)
         self.mask[lowest : math.floor(sum(buffer) + GRID_TOLERANCE) + 1] = 1
 
@@ -93,6 +94,7 @@ class TerminalEnv(gym.Env[Observation, Any]):
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 4}  # noqa: RUF012
+    setup = renamed_attribute("problem")
 
     def __init__(
         self,
@@ -106,11 +108,11 @@ class TerminalEnv(gym.Env[Observation, Any]):
     ) -> None:
         self._renderer = Renderer(render_mode, self.metadata["render_fps"])
         self.render_mode = render_mode
-        self.setup = Setup(scenario, terminal, law, continuous, replay, regret)
-        self.scenario, self.terminal = self.setup.scenario, self.setup.terminal
+        self.problem = TerminalProblem(scenario, terminal, law, continuous, replay, regret)
+        self.scenario, self.terminal = self.problem.scenario, self.problem.terminal
         self.continuous = continuous
-        self.observation_space = self.setup.observation_space()
-        self.action_space = self.setup.action_space()
+        self.observation_space = self.problem.observation_space()
+        self.action_space = self.problem.action_space()
         self._cache: dict[tuple[float, ...], _Carried] = {}
         self._cached_bytes = 0
         self._state: _State | None = None
@@ -120,7 +122,7 @@ class TerminalEnv(gym.Env[Observation, Any]):
 
     @property
     def law(self) -> Law:
-        return self.setup.law
+        return self.problem.law
 
     @property
     def gain(self) -> float:
@@ -129,7 +131,7 @@ class TerminalEnv(gym.Env[Observation, Any]):
 
     def set_law(self, law: LawLike) -> None:
         """Price the slots from the next one on by another law."""
-        self.setup.set_law(law)
+        self.problem.set_law(law)
         self._forget()
 
     def action_masks(self) -> Bools:
@@ -189,7 +191,7 @@ class TerminalEnv(gym.Env[Observation, Any]):
         buffer = [units * terminal.step for units in state.buffer]
         last = self._last.get("rate"), self._last.get("power")
         return Frame(
-            self.setup.index, self._slot, buffer, terminal.arrivals.largest, state.gain, *last
+            self.problem.index, self._slot, buffer, terminal.arrivals.largest, state.gain, *last
         )
 
     def close(self) -> None:
@@ -208,7 +210,7 @@ class TerminalEnv(gym.Env[Observation, Any]):
         """Raise if the action is outside the space."""
         if self.continuous:
             self._continuous_units(self._current(), action)
-        elif not 0 <= self._whole(action) < self.setup.mask_size:
+        elif not 0 <= self._whole(action) < self.problem.mask_size:
             raise self._outside(action)
 
     def _outside(self, action: Any) -> InputError:
@@ -236,17 +238,19 @@ class TerminalEnv(gym.Env[Observation, Any]):
         return move
 
     def _move(self, state: _State, asked: float) -> _Move:
-        setup, step = self.setup, self.terminal.step
+        problem, step = self.problem, self.terminal.step
         buffer = np.array(state.buffer)
         units = send_legal(buffer, asked)
         if self.continuous:
-            received = received_at_each(setup.law.curves[setup.index], np.array([units * step]))[0]
+            received = received_at_each(
+                problem.law.curves[problem.index], np.array([units * step])
+            )[0]
         else:
-            received = setup.received[int(units)]
+            received = problem.received[int(units)]
         power = float(received / state.gain)
         info = {"rate": units * step, "power": power}
-        if setup.regret:
-            space, carried_values, state_values = setup.regret
+        if problem.regret:
+            space, carried_values, state_values = problem.regret
             index = space.locate(np.array([state.buffer]) * step, np.array([state.gain]))
             following = after_states(space.moves, index, np.array([units], np.int32))
             excess = power + carried_values[following[0]] - state_values[index[0]]
@@ -261,10 +265,10 @@ class TerminalEnv(gym.Env[Observation, Any]):
         return self._cache.get(buffer) or self._cache.setdefault(buffer, _Carried(buffer))
 
     def _enter(self, carried: _Carried, drawn: int) -> _State:
-        gain, arrival = divmod(drawn, len(self.setup.units))
-        buffer = (*carried.buffer, float(self.setup.units[arrival]))
-        state = _State(self.setup, buffer, float(self.terminal.gain.values[gain]))
-        self._cached_bytes += 800 + 80 * len(buffer) + self.setup.mask_size
+        gain, arrival = divmod(drawn, len(self.problem.units))
+        buffer = (*carried.buffer, float(self.problem.units[arrival]))
+        state = _State(self.problem, buffer, float(self.terminal.gain.values[gain]))
+        self._cached_bytes += 800 + 80 * len(buffer) + self.problem.mask_size
         return carried.states.setdefault(drawn, state)
 
     def _forget(self) -> None:
@@ -275,6 +279,6 @@ class TerminalEnv(gym.Env[Observation, Any]):
     def _draw_block(self) -> None:
         arrivals, gains = (
             draw(source, self._key, stream, self._slot, self._first_row + self._slot, _DRAW_BLOCK)
-            for stream, source in enumerate(self.setup.sources)
+            for stream, source in enumerate(self.problem.sources)
         )
-        self._draws = (gains * len(self.setup.units) + arrivals).tolist()
+        self._draws = (gains * len(self.problem.units) + arrivals).tolist()

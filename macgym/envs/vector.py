@@ -9,15 +9,16 @@ from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from macgym.arrays import Bools, Floats, Ints
 from macgym.envs import kernels
+from macgym.envs.problem import DEFAULT_SCENARIO, EPISODE_SLOTS, LawLike, TerminalProblem, start_row
 from macgym.envs.rendering import Frame, Renderer
-from macgym.envs.setup import DEFAULT_SCENARIO, EPISODE_SLOTS, LawLike, Setup, start_row
 from macgym.envs.terminal import Observation
 from macgym.errors import InputError, require_count, unknown
 from macgym.law import Law
 from macgym.scenario import ScenarioLike
-from macgym.traffic import new_key, next_key
+from macgym.sources.paths import new_key, next_key
+from macgym.support.aliases import renamed_attribute
+from macgym.support.arrays import Bools, Floats, Ints
 
 _AUTORESET_MODES = {"NextStep": AutoresetMode.NEXT_STEP, "SameStep": AutoresetMode.SAME_STEP}
 
@@ -35,6 +36,7 @@ class TerminalVectorEnv(VectorEnv[Any, Any, Any]):
         "render_fps": 4,
         "autoreset_mode": AutoresetMode.NEXT_STEP,
     }
+    setup = renamed_attribute("problem")
 
     def __init__(
         self,
@@ -60,22 +62,22 @@ class TerminalVectorEnv(VectorEnv[Any, Any, Any]):
         self.metadata = {**self.metadata, "autoreset_mode": _AUTORESET_MODES[str(mode)]}
         self.num_envs, self.max_episode_steps = num_envs, max_episode_steps
         self.render_mode = render_mode
-        self.setup = Setup(scenario, terminal, law, continuous, replay, regret)
-        self.scenario, self.terminal = self.setup.scenario, self.setup.terminal
-        self.single_observation_space = self.setup.observation_space()
-        self.single_action_space = self.setup.action_space()
+        self.problem = TerminalProblem(scenario, terminal, law, continuous, replay, regret)
+        self.scenario, self.terminal = self.problem.scenario, self.problem.terminal
+        self.single_observation_space = self.problem.observation_space()
+        self.single_action_space = self.problem.action_space()
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
         deadline = self.terminal.deadline
         self._buffers = np.zeros((deadline, num_envs), np.float64 if continuous else np.float32)
-        size = self.setup.mask_size
+        size = self.problem.mask_size
         self._mask_rates: Any = np.arange(size, dtype=np.int8 if size < 128 else np.int32)
         self._gains = np.ones(num_envs)
         self._arrival_ring = np.zeros((deadline, num_envs), np.int32)
         self._gain_indices = np.zeros(num_envs, np.int32)
         self._carried = np.zeros(num_envs, np.int32)
         self._keys: Ints = np.empty(0, np.int64)
-        self._spacing = np.arange(num_envs) * self.setup.replay_length // num_envs
+        self._spacing = np.arange(num_envs) * self.problem.replay_length // num_envs
         self._rows = self._spacing.copy()
         self._everyone = np.ones(num_envs, bool)
         self._outcome: Floats | None = None
@@ -83,16 +85,16 @@ class TerminalVectorEnv(VectorEnv[Any, Any, Any]):
 
     @property
     def law(self) -> Law:
-        return self.setup.law
+        return self.problem.law
 
     def set_law(self, law: LawLike) -> None:
         """Price every copy's slots from the next one on by another law."""
-        self.setup.set_law(law)
+        self.problem.set_law(law)
 
     def action_masks(self) -> Bools:
         """The legal grid rates, a row for each copy."""
         self._require_reset()
-        masks = np.empty((self.setup.mask_size, self.num_envs), bool)
+        masks = np.empty((self.problem.mask_size, self.num_envs), bool)
         kernels.mask(self._buffers, self._mask_rates, masks)
         return masks.T
 
@@ -135,7 +137,7 @@ class TerminalVectorEnv(VectorEnv[Any, Any, Any]):
             "power": outcome[1],
             "action_mask": self.action_masks().view(np.int8),
         }
-        if self.setup.regret:
+        if self.problem.regret:
             info["regret"] = outcome[3]
         info = self._with_flags(info)
         if self._slot == self.max_episode_steps:
@@ -155,7 +157,7 @@ class TerminalVectorEnv(VectorEnv[Any, Any, Any]):
             buffer = [units * terminal.step for units in self._buffers[:, env].tolist()]
             rate, power = (None, None) if self._outcome is None else self._outcome[:2, env]
             frame = Frame(
-                self.setup.index, self._slot, buffer, terminal.arrivals.largest, gain, rate, power
+                self.problem.index, self._slot, buffer, terminal.arrivals.largest, gain, rate, power
             )
             pictures.append(renderer.show([frame]))
         return tuple(pictures)
@@ -172,43 +174,43 @@ class TerminalVectorEnv(VectorEnv[Any, Any, Any]):
 
     def _send(self, actions: Any) -> Floats:
         """Rows of rates, powers, rewards and regrets."""
-        setup, step = self.setup, self.terminal.step
+        problem, step = self.problem, self.terminal.step
         actions, outcome = np.asarray(actions), np.empty((4, self.num_envs))
-        kinds = "iuf" if setup.continuous else "iu"
+        kinds = "iuf" if problem.continuous else "iu"
         valid = actions.size == self.num_envs and actions.dtype.kind in kinds
-        if valid and setup.continuous:
-            curve, flat = setup.law.curves[setup.index], actions.astype(float).ravel()
+        if valid and problem.continuous:
+            curve, flat = problem.law.curves[problem.index], actions.astype(float).ravel()
             valid = kernels.send_continuous(self._buffers, self._gains, flat, curve, step, outcome)
         elif valid:
             flat = actions.astype(np.int64, copy=False).ravel()
             valid = kernels.send_discrete(
-                self._buffers, self._gains, flat, setup.received, step, outcome
+                self._buffers, self._gains, flat, problem.received, step, outcome
             )
         if not valid:
             raise InputError(
                 f"expected {self.num_envs} actions inside the action space "
                 f"{self.single_action_space}, not {actions!r:.120}"
             )
-        if setup.regret:
+        if problem.regret:
             kernels.regret(
                 self._buffers,
                 self._arrival_ring,
                 self._gain_indices,
                 self._slot,
                 self._carried,
-                setup.regret.carried_values,
-                setup.regret.state_values,
-                (len(setup.units), int(setup.units[-1])),
+                problem.regret.carried_values,
+                problem.regret.state_values,
+                (len(problem.units), int(problem.units[-1])),
                 outcome,
             )
         return outcome
 
     def _begin_slot(self) -> Observation:
-        setup, terminal, keys, counter = self.setup, self.terminal, self._keys, 2 * self._slot
-        arrivals, gains = setup.sources
+        problem, terminal, keys, counter = self.problem, self.terminal, self._keys, 2 * self._slot
+        arrivals, gains = problem.sources
         latest = self._arrival_ring[self._slot % terminal.deadline]
         kernels.draw_each(
-            *arrivals, setup.units, keys, counter, self._rows, latest, self._buffers[-1]
+            *arrivals, problem.units, keys, counter, self._rows, latest, self._buffers[-1]
         )
         kernels.draw_each(
             *gains,

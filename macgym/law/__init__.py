@@ -8,6 +8,7 @@ from macgym.law.base import Law, Pricing
 from macgym.law.continuous import ContinuousSolution, continuous_law
 from macgym.law.fitting import best_stack, stack_for_samples, unit_deadline_law
 from macgym.law.outage import count_outages
+from macgym.law.shared import SharedLaw
 from macgym.law.stack import Layer, StackLaw
 from macgym.law.tdma import TdmaLaw, tdma_law
 from macgym.law.usage import Usage
@@ -17,6 +18,7 @@ __all__ = [
     "Law",
     "Layer",
     "Pricing",
+    "SharedLaw",
     "StackLaw",
     "TdmaLaw",
     "Usage",
@@ -36,4 +38,6 @@ def law_from_dict(data: Mapping[str, Any]) -> Law:
         return StackLaw(data["owners"], data["thicknesses"], data["terminals"])
     if data["kind"] == "tdma":
         return TdmaLaw(data["shares"], data["max_rates"])
-    raise unknown("kind of law", data["kind"], ["stack", "tdma"])
+    if data["kind"] == "shared":
+        return SharedLaw(data["shares"], data["thicknesses"])
+    raise unknown("kind of law", data["kind"], ["stack", "tdma", "shared"])

@@ -6,11 +6,11 @@ from typing import Any, overload
 
 import numpy as np
 
-from macgym.arrays import Floats
 from macgym.errors import InputError, LimitError
 from macgym.law.curve import LN4, Curve, height_at_each, received_at_each
 from macgym.law.usage import Usage
 from macgym.scenario import Scenario
+from macgym.support.arrays import Floats
 
 #: Relative slack for a rate that passes the largest legal one by rounding alone.
 RATE_SLACK = 1e-9

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from macgym.arrays import Floats, compiled, inlined
+from macgym.support.arrays import Floats, compiled, inlined
 
 LN4 = math.log(4)
 
@@ -13,24 +13,26 @@ LN4 = math.log(4)
 class Curve(NamedTuple):
     """A convex curve in pieces, on each of which log4(derivative / ln 4) is linear in the rate.
 
-    That *height* is the position on the sum-rate axis for a stack, where `slope` is 1, and
-    `rate / share` for TDMA. Piece `k` covers `edges[k]` to `edges[k + 1]`; it starts at
-    `heights[k]`, and `received[k]` is the power of everything below it.
+    That *height* is the position on the sum-rate axis for a stack, where every slope is 1;
+    in a shared layer, or under TDMA, it rises by `1 / share` for each bit. Piece `k` covers
+    `edges[k]` to `edges[k + 1]`; it starts at `heights[k]`, rises by `slope[k]`, and
+    `received[k]` is the power of everything below it. The last edge may be infinite.
     """
 
     edges: Floats
     heights: Floats
     received: Floats
-    slope: float
+    slope: Floats
 
     @classmethod
-    def of(cls, thicknesses: Floats, heights: Floats, slope: float = 1.0) -> "Curve":
+    def of(cls, thicknesses: Floats, heights: Floats, slope: float | Floats = 1.0) -> "Curve":
         if not len(thicknesses):
             thicknesses, heights = np.zeros(1), np.zeros(1)
+        slopes = np.full(len(thicknesses), slope, dtype=float)
         with np.errstate(over="ignore"):
-            costs = 4.0**heights * np.expm1(LN4 * slope * thicknesses) / slope
+            costs = 4.0**heights * np.expm1(LN4 * slopes * thicknesses) / slopes
         edges = np.concatenate([[0.0], np.cumsum(thicknesses)])
-        return cls(edges, np.array(heights), np.concatenate([[0.0], np.cumsum(costs)]), slope)
+        return cls(edges, np.array(heights), np.concatenate([[0.0], np.cumsum(costs)]), slopes)
 
 
 @inlined
@@ -53,7 +55,8 @@ def _piece(curve: Curve, rate: float) -> int:
 @inlined
 def received_at(curve: Curve, rate: float) -> float:
     piece = _piece(curve, rate)
-    growth = math.expm1(LN4 * curve.slope * (rate - curve.edges[piece])) / curve.slope
+    slope = curve.slope[piece]
+    growth = math.expm1(LN4 * slope * (rate - curve.edges[piece])) / slope
     return float(curve.received[piece] + math.exp(LN4 * curve.heights[piece]) * growth)
 
 
@@ -61,14 +64,14 @@ def received_at(curve: Curve, rate: float) -> float:
 def height_at(curve: Curve, rate: float) -> float:
     """The height just below `rate`, or just above it at rate 0."""
     piece = _piece(curve, rate)
-    return float(curve.heights[piece] + curve.slope * (rate - curve.edges[piece]))
+    return float(curve.heights[piece] + curve.slope[piece] * (rate - curve.edges[piece]))
 
 
 @inlined
 def rate_at(curve: Curve, height: float) -> float:
     """The rate at which the curve reaches `height`: the monotone inverse of `height_at`."""
     piece = _last_at_most(curve.heights, len(curve.heights), height)
-    inside = max(height - curve.heights[piece], 0.0) / curve.slope
+    inside = max(height - curve.heights[piece], 0.0) / curve.slope[piece]
     return float(min(curve.edges[piece] + inside, curve.edges[piece + 1]))
 
 

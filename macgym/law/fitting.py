@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from macgym.arrays import Floats, Ints
 from macgym.errors import InputError
 from macgym.law.base import RATE_SLACK
 from macgym.law.stack import StackLaw
 from macgym.law.usage import Usage
 from macgym.scenario import Scenario
+from macgym.support.arrays import Floats, Ints
 
 _TIE = 1e-11
 _UNUSED_SLICES = 48

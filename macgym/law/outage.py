@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from macgym.arrays import Floats, compiled
 from macgym.law.curve import LN4
+from macgym.support.arrays import Floats, compiled
 
 
 @compiled

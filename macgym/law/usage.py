@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from macgym.arrays import Floats
 from macgym.errors import InputError
 from macgym.scenario import Distribution, Terminal
+from macgym.support.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,8 +1,14 @@
 """Scenarios: terminals with their arrivals, gains, deadlines and weights."""
 
-from macgym.scenario.distribution import Distribution
+from typing import TYPE_CHECKING
+
 from macgym.scenario.files import builtin_names
 from macgym.scenario.scenario import Scenario, ScenarioLike
 from macgym.scenario.terminal import Terminal
+from macgym.sources.distribution import Distribution
+from macgym.support.aliases import moved_attributes
+
+if not TYPE_CHECKING:
+    __getattr__ = moved_attributes(__name__)
 
 __all__ = ["Distribution", "Scenario", "ScenarioLike", "Terminal", "builtin_names"]

@@ -12,8 +12,8 @@ import numpy as np
 import tomli_w
 
 from macgym.errors import InputError, unknown
-from macgym.scenario.distribution import Distribution
 from macgym.scenario.terminal import Terminal
+from macgym.sources.distribution import Distribution
 from macgym.traces.decoding import decode, read_bytes
 
 BUILTIN_FOLDER = Path(__file__).parent / "builtin"

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from macgym.errors import InputError, LimitError, located
-from macgym.grid import as_fraction, fitting_step, spell
 from macgym.scenario import files
 from macgym.scenario.schema import ScenarioTable, TerminalTable, checked
 from macgym.scenario.terminal import Terminal
+from macgym.support.grid import as_fraction, fitting_step, spell
 
 #: Past this many steps in one arrival, floats can no longer tell grid points apart.
 MAX_STEPS_PER_ARRIVAL = 1e13

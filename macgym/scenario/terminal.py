@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from macgym.arrays import Floats, Ints
 from macgym.errors import InputError, located
-from macgym.grid import fitting_step, on_grid
-from macgym.scenario.distribution import Distribution
+from macgym.scenario.entries import parse_source
 from macgym.scenario.schema import TerminalTable, checked
-from macgym.scenario.sources import parse_source
-from macgym.scenario.trace import Trace, TraceReport
+from macgym.sources.distribution import Distribution
+from macgym.sources.recording import Trace, TraceReport
+from macgym.support.arrays import Floats, Ints
+from macgym.support.grid import fitting_step, on_grid
 
 
 class Terminal:

@@ -8,8 +8,8 @@ rate in steps.
 
 import numpy as np
 
-from macgym.arrays import Floats, Ints, compiled
-from macgym.states import Moves
+from macgym.scheduling.states import Moves
+from macgym.support.arrays import Floats, Ints, compiled
 
 #: The share of each update that is applied. Below 1, it makes periodic chains converge.
 DAMPING = 0.9
@@ -25,7 +25,7 @@ def convex_sweep(
     The objective is then convex in the rate, and one step less in the buffer lowers the best rate
     by at most one step. So each search starts from the last and stops at the first rise.
     """
-    due, rest, lighter = moves
+    due, rest, one_step_less = moves
     # Unsigned indices spare the checks for negative ones, which would double the time.
     one, count = np.uint64(1), np.uint64(len(values))
     out[:] = 0.0
@@ -39,14 +39,14 @@ def convex_sweep(
             carried = count
             while carried:
                 carried -= one
-                if rate and np.uint64(lighter[carried + one]) == carried:
+                if rate and np.uint64(one_step_less[carried + one]) == carried:
                     rate -= one
                 else:
                     rate = np.uint64(due[arrival, carried])
                     following = np.uint64(rest[arrival, carried])
                 best = costs[rate] + values[following]
                 while following:
-                    less = np.uint64(lighter[following])
+                    less = np.uint64(one_step_less[following])
                     option = costs[rate + one] + values[less]
                     if not option < best:
                         break
@@ -69,7 +69,7 @@ def full_sweep(
 
     A higher rate must win by more than `tie`, so ties go to the lowest.
     """
-    due, rest, lighter = moves
+    due, rest, one_step_less = moves
     least = values.min()
     out[:] = 0.0
     for gain in range(len(gains)):
@@ -80,7 +80,7 @@ def full_sweep(
                 best = chosen = received[rate] * inverse + values[following]
                 choice = rate
                 while following:
-                    rate, following = rate + 1, lighter[following]
+                    rate, following = rate + 1, one_step_less[following]
                     cost = received[rate] * inverse
                     if cost + least >= best:
                         break

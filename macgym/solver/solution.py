@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from macgym.law import StackLaw
 from macgym.scenario import Scenario
-from macgym.scheduler import TableScheduler
+from macgym.scheduling.scheduler import TableScheduler
 
 #: `proved` means that the lower bound is within this share of the power.
 PROOF_TOLERANCE = 1e-6

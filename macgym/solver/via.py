@@ -7,15 +7,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from macgym.arrays import Floats, Ints
-from macgym.chain import draw_probabilities, long_run_usage, transition_matrix
 from macgym.errors import ConvergenceError, InputError
 from macgym.law import Law, Usage
 from macgym.scenario import Scenario, ScenarioLike, Terminal
-from macgym.scheduler import TableScheduler
+from macgym.scheduling.scheduler import TableScheduler
+from macgym.scheduling.states import StateSpace
+from macgym.scoring.chain import draw_probabilities, long_run_usage, transition_matrix
 from macgym.solver import bellman
-from macgym.solver.budget import Budget
-from macgym.states import StateSpace
+from macgym.solver.grid.budget import Budget
+from macgym.support.arrays import Floats, Ints
 
 TOLERANCE = 1e-11
 MAX_SWEEPS = 3000

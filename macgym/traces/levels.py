@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from macgym.arrays import Floats, Ints
+from macgym.support.arrays import Floats, Ints
 
 _MAX_CANDIDATES = 1024
 

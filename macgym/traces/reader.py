@@ -8,8 +8,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from macgym.arrays import Bools, Floats
 from macgym.errors import InputError, LimitError, located
+from macgym.support.arrays import Bools, Floats
 from macgym.traces.decoding import decode, read_bytes
 from macgym.traces.table import Columns, read_table
 

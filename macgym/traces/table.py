@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from macgym.arrays import Floats, Ints
 from macgym.errors import InputError
+from macgym.support.arrays import Floats, Ints
 from macgym.traces import numbers
 from macgym.traces.layout import Layout, detect, trimmed
 from macgym.traces.rows import (

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from agents import OnlineSettings, run_online
-from agents.online import OnlineResult
+from agents.loops.online import OnlineResult
 from macgym import InputError, solve
-from macgym.storage import to_csv, to_json, write_atomically
+from macgym.support.storage import to_csv, to_json, write_atomically
 from macgym_lab.commands.inputs import load_scenario, seed_range
 from macgym_lab.console import emit, progress_bar, show
 from macgym_lab.describe import OFF_GRID_NOTE, optimum_caveat

@@ -7,7 +7,7 @@ from typing import Any
 
 from agents import Settings
 from macgym import InputError
-from macgym.storage import to_csv, write_atomically
+from macgym.support.storage import to_csv, write_atomically
 from macgym_lab.commands.inputs import load_scenario, parse_overrides, seed_range
 from macgym_lab.console import emit, progress_bar, show
 from macgym_lab.seeds import Summary

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from agents import Run, Settings, load_run, train
-from agents.records import Result
-from agents.runs import RunFolder
-from agents.training import ROUNDS, completed
+from agents.loops.training import ROUNDS, completed
+from agents.store.records import Result
+from agents.store.runs import RunFolder
 from macgym import InputError, Scenario, solve
-from macgym.storage import to_json, write_atomically
+from macgym.support.storage import to_json, write_atomically
 from macgym_lab.commands.inputs import load_scenario, parse_overrides, seed_range
 from macgym_lab.console import emit, progress_bar, say, show
 from macgym_lab.describe import OFF_GRID_NOTE, optimum_caveat

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from agents import Run
-from agents.online import OnlineResult
+from agents.loops.online import OnlineResult
 from macgym import Scenario
 from macgym_lab.comparison import compare
 from macgym_lab.plots import COLOURS, panels, plain

@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 import torch
 
-import agents.training
+import agents.loops.training
 import macgym
 from agents import Settings, train
+from agents.features.observations import features
+from agents.features.prices import price_range, rates_for_prices
 from agents.learner import Task
-from agents.observations import features
-from agents.prices import price_range, rates_for_prices
 from agents.registry import AGENTS
 from macgym import InputError, Scenario, Terminal
 from macgym.envs.actions import observe
-from macgym.states import StateSpace
+from macgym.scheduling.states import StateSpace
 from tests.helpers import traced_scenario
 
 # Uneven, so that an agent which starts by taking all values as equally likely has to learn too.
@@ -44,7 +44,7 @@ def test_each_agent_learns(agent, steps, gap):
 @pytest.mark.parametrize(("agent", "steps"), [("ppo", 60_000), ("post-decision", 20_000)])
 def test_refit_learns_the_law_and_is_blind_to_the_solver(agent, steps, monkeypatch):
     optimum, misleading = macgym.solve("half-gain"), macgym.solve("twins")
-    monkeypatch.setattr(agents.training, "solve", lambda *_, **__: misleading)
+    monkeypatch.setattr(agents.loops.training, "solve", lambda *_, **__: misleading)
     run = train("half-gain", Settings(agent, steps=steps, refit=True))
     first_law = macgym.unit_deadline_law(run.scenario)
     assert run.result.power < 1.02 * optimum.power

@@ -5,11 +5,11 @@ import pytest
 
 import macgym
 from agents import OnlineSettings, run_online
-from agents.exchange import exchange_slots
-from agents.online import ONLINE_AGENTS
+from agents.loops.exchange import exchange_slots
+from agents.loops.online import ONLINE_AGENTS
 from agents.tabular import TABULAR
 from macgym import InputError, Scenario, Terminal
-from macgym.traffic import sample_paths
+from macgym.sources.paths import sample_paths
 from tests.helpers import traced_scenario
 
 

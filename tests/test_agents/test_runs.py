@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import macgym
 from agents import Settings, load_run, train, training
 from macgym import InputError, Scenario, Terminal
-from macgym.storage import write_atomically
+from macgym.support.storage import write_atomically
 from tests.helpers import DATA, python
 
 LONE = Scenario([Terminal([0, 1, 2], [1, 4], 2)])

@@ -12,11 +12,11 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecMoni
 
 import macgym
 from agents import ModelScheduler, ScaleObservation, ShapeReward
-from agents.prices import rate_ceilings
-from agents.shaping import RewardShaper
+from agents.features.prices import rate_ceilings
+from agents.features.shaping import RewardShaper
 from agents.vec_env import TerminalVecEnv
 from macgym import ENV_ID, InputError, Scenario, Scheduler
-from macgym.traffic import sample_paths
+from macgym.sources.paths import sample_paths
 
 
 def make():

@@ -6,8 +6,8 @@ from scipy import optimize
 
 import macgym
 from baselines import DerivativeDirected, Immediate, Offline, Robust, Spread
-from macgym.buffer import late_bits
-from macgym.traffic import sample_paths
+from macgym.scheduling.buffer import late_bits
+from macgym.sources.paths import sample_paths
 from tests.strategies import scenarios, seeds, shuffled_law
 
 

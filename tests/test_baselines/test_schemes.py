@@ -7,7 +7,7 @@ import baselines
 import macgym
 from baselines import DerivativeDirected, Robust, Spread, build, tuning
 from macgym import InputError, Scenario, Scheduler, StackLaw, Terminal, evaluate
-from macgym.traffic import Path, sample_paths
+from macgym.sources.paths import SamplePath, sample_paths
 from tests.strategies import scenarios, seeds
 
 
@@ -75,7 +75,7 @@ def test_a_heuristics_own_law_beats_tdma_with_a_narrow_interval(name):
 
 
 def test_spread_and_robust_by_hand():
-    terminal, path = Terminal([0, 3, 6], 1, 3), Path(np.array([3.0, 0, 6, 0, 0]), np.ones(5))
+    terminal, path = Terminal([0, 3, 6], 1, 3), SamplePath(np.array([3.0, 0, 6, 0, 0]), np.ones(5))
     assert Spread().run(terminal, path).tolist() == [1, 1, 3, 2, 2]
     assert Robust().run(terminal, path) == pytest.approx([1, 1, 7 / 3, 7 / 3, 7 / 3])
 
@@ -83,7 +83,7 @@ def test_spread_and_robust_by_hand():
 def test_dds_first_slots_match_a_trace_worked_by_hand():
     # Terminal 0 owns sum-rates 0 to 1 and 2 to 7. Prices below are in units of ln 4.
     law = StackLaw([0, 1, 0], [1, 1, 5])
-    path = Path(np.array([2.0, 1, 3, 0, 1]), np.array([1.0, 2, 1, 4, 16]))
+    path = SamplePath(np.array([2.0, 1, 3, 0, 1]), np.array([1.0, 2, 1, 4, 16]))
     expected = [
         1,  # No price yet, so the robust rate. Its derivative from below sets the price: 4.
         1,  # 4 * 2 lies in the jump from 4 to 16, so rate 1. The price becomes (4 + 4 / 2) / 2 = 3.
@@ -124,7 +124,7 @@ def test_a_baseline_drives_the_environment(name, continuous):
         seen.append(observation[-2:].tolist())
         observation, _, _, _, info = env.step(env.action_for(scheme.schedulers[0], observation))
         rates.append(info["rate"])
-    path = Path(*np.transpose(seen).copy())
+    path = SamplePath(*np.transpose(seen).copy())
     assert rates == pytest.approx(scheme.schedulers[0].run(env.terminal, path), abs=1e-5)
 
 

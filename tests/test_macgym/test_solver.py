@@ -7,8 +7,8 @@ from hypothesis import assume, given
 import macgym
 from benchmarks.peer import peer_model, run_peer
 from macgym import ConvergenceError, InputError, Scenario, Terminal, best_response, solve
+from macgym.scheduling.states import StateSpace
 from macgym.solver import forget_solutions, via
-from macgym.states import StateSpace
 from tests import plain
 from tests.strategies import scenarios, seeds, shuffled_law, shuffled_order
 
@@ -76,9 +76,9 @@ def test_bounds_hold_wherever_the_search_stops(scenario):
 @pytest.mark.parametrize("name", ["twins", "fading-3", "twins-quarter"])
 def test_branch_and_bound_finds_the_optimum_without_the_local_search(name, monkeypatch):
     expected = solve(name).power
-    monkeypatch.setattr("macgym.solver.search.improve_by_swaps", lambda *_: None)
-    monkeypatch.setattr("macgym.solver.search._Search._coarser_orders", lambda _: [])
-    monkeypatch.setattr("macgym.solver.search._solved", {})
+    monkeypatch.setattr("macgym.solver.grid.search.improve_by_swaps", lambda *_: None)
+    monkeypatch.setattr("macgym.solver.grid.search._Search._coarser_orders", lambda _: [])
+    monkeypatch.setattr("macgym.solver.grid.search._solved", {})
     assert solve(name).power == pytest.approx(expected, rel=1e-9)
 
 

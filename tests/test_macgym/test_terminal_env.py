@@ -12,7 +12,7 @@ from stable_baselines3.common.env_checker import check_env as sb3_check_env
 import macgym
 from macgym import ENV_ID, InputError, Scenario, Terminal, TerminalEnv
 from macgym.envs import terminal as terminal_module
-from macgym.states import StateSpace, after_states
+from macgym.scheduling.states import StateSpace, after_states
 from tests import plain
 from tests.helpers import python
 from tests.strategies import scenarios, seeds, shuffled_law
@@ -69,7 +69,7 @@ def test_the_simulator_and_the_solver_agree_on_every_state_and_action(name, inde
         zip(np.rint(buffers / terminal.step), gains, strict=True)
     ):
         for action in range(env.action_space.n):
-            env._state = terminal_module._State(env.setup, tuple(buffer), gain)
+            env._state = terminal_module._State(env.problem, tuple(buffer), gain)
             rate = int(np.clip(action, buffer[0], buffer.sum()))
             assert env.action_masks()[action] == (rate == action)
             observation, reward, _, _, info = env.step(action)

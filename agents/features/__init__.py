@@ -1,0 +1,1 @@
+"""What a network sees, and how its output becomes a rate."""

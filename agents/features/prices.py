@@ -1,0 +1,43 @@
+"""What the law alone says about which rates are worth sending."""
+
+import numpy as np
+
+from macgym import Law, Terminal
+from macgym.law.curve import Curve, height_at, rate_at
+from macgym.support.arrays import Floats, compiled, inlined
+
+#: The least and greatest log-price worth paying, as heights on the curve at gain 1.
+PriceRange = tuple[float, float]
+
+
+def price_range(terminal: Terminal, curve: Curve) -> PriceRange:
+    """From the slope of the first bit at the best gain to that of the peak rate at the worst.
+
+    A waiting bit can always leave at a rate no higher than the largest arrival, so it never pays
+    to send at a steeper slope than that.
+    """
+    cheapest = height_at(curve, 0.0) - np.log2(terminal.gain.largest) / 2
+    dearest = height_at(curve, terminal.arrivals.largest) - np.log2(terminal.gain.smallest) / 2
+    return float(cheapest), float(dearest)
+
+
+@inlined
+def rate_for_price(curve: Curve, prices: PriceRange, action: float, gain: float) -> float:
+    """The rate at which the slope of transmit power reaches a price, given on [-1, 1]."""
+    price = prices[0] + (action + 1) / 2 * (prices[1] - prices[0])
+    return rate_at(curve, price + np.log2(gain) / 2)
+
+
+@compiled
+def rates_for_prices(curve: Curve, prices: PriceRange, actions: Floats, gains: Floats) -> Floats:
+    return np.array(
+        [rate_for_price(curve, prices, actions[k], gains[k]) for k in range(len(gains))]
+    )
+
+
+def rate_ceilings(terminal: Terminal, index: int, law: Law) -> Floats:
+    """For each gain, the grid rate above which sending more can never pay."""
+    curve, gains = law.curves[index], terminal.gain.values
+    rates = rates_for_prices(curve, price_range(terminal, curve), np.ones(len(gains)), gains)
+    units = np.ceil(rates / terminal.step - 1e-6)
+    return np.asarray(np.clip(units, terminal.peak_units, terminal.max_units) * terminal.step)

@@ -1,0 +1,1 @@
+"""Training, online runs, and what terminals exchange."""

@@ -1,0 +1,227 @@
+"""A run's folder.
+
+`run.json` names the one checkpoint that counts and holds a checksum of every file that it needs.
+A checkpoint is written in full before `run.json` is replaced, so a kill at any moment leaves a
+run that opens.
+"""
+
+import hashlib
+import json
+import os
+import platform
+import re
+import shutil
+import zipfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from importlib import metadata
+from pathlib import Path, PurePosixPath
+
+from agents.store.records import CurvePoint, Result, Settings
+from agents.store.scheduler_file import dump_scheduler, load_scheduler
+from macgym import InputError, Law, Scenario, Scheduler
+from macgym.law import law_from_dict
+from macgym.support.storage import PARTIAL_SUFFIX, to_csv, to_json, write_atomically
+
+FORMAT_VERSION = 1
+MANIFEST = "run.json"
+
+_STARTING = ".starting"
+_OWN_NAMES = re.compile(
+    r"run\.json|result\.json|curve\.(csv|png)|scenario\.toml|terminal_\d+\.(arrivals|gain)\.npy"
+    r"|checkpoint-\d+|tensorboard"
+)
+_LIBRARIES = (
+    "macgym",
+    "numpy",
+    "scipy",
+    "numba",
+    "gymnasium",
+    "torch",
+    "stable-baselines3",
+    "sb3-contrib",
+)
+
+
+@dataclass
+class Run:
+    """Training as of its latest checkpoint. `result` is None until it has finished."""
+
+    scenario: Scenario
+    settings: Settings
+    law: Law
+    schedulers: list[Scheduler] = field(default_factory=list)
+    curve: list[CurvePoint] = field(default_factory=list)
+    result: Result | None = None
+
+
+class RunFolder:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self.logs = self.path / "tensorboard"
+        self._checksums: dict[str, str] = {}
+        self._checkpoint = ""
+
+    @property
+    def holds_run(self) -> bool:
+        return os.path.exists(self.path / MANIFEST)
+
+    def check_free(self, force: bool) -> None:
+        """Refuse a folder whose content a new run could overwrite."""
+        if os.path.lexists(self.path) and not self.path.is_dir():
+            raise InputError(f"{self.path} is a file, not a folder")
+        if self.holds_run and not force:
+            raise InputError(
+                f"{self.path} already holds a run. Use --resume to go on with it, or --force to "
+                "replace it."
+            )
+        if self.holds_run or not self.path.is_dir() or (self.path / _STARTING).exists():
+            return
+        names = sorted(entry.name for entry in self.path.iterdir())
+        if names and not force:
+            raise InputError(f"{self.path} is not empty. Choose another folder, or use --force.")
+        clashes = list(filter(_OWN_NAMES.fullmatch, names))
+        if clashes and not any(name.startswith("checkpoint-") for name in clashes):
+            raise InputError(
+                f"{self.path} is no run, and one would overwrite its {clashes[0]}. Choose another "
+                "folder."
+            )
+
+    def start(self, run: Run) -> None:
+        """Begin a run here, in place of any other. Files that are no part of a run stay."""
+        files = run.scenario.to_files()
+        write_atomically(self.path / _STARTING, b"")
+        (self.path / MANIFEST).unlink(missing_ok=True)
+        self._remove(_OWN_NAMES, keep="")
+        self._checksums = self._write(files)
+        self.save(run, [])
+        (self.path / _STARTING).unlink()
+
+    def save(self, run: Run, learner_files: Sequence[Mapping[str, bytes]]) -> None:
+        """Make `run` and each learner's files the checkpoint."""
+        self._checkpoint = f"checkpoint-{len(run.curve)}"
+        files = {f"{self._checkpoint}/law.json": to_json(run.law.to_dict()).encode()}
+        for index, (scheduler, own) in enumerate(zip(run.schedulers, learner_files, strict=True)):
+            for name, content in {"scheduler.npz": dump_scheduler(scheduler), **own}.items():
+                files[f"{self._prefix(index)}{name}"] = content
+        lasting = {name: digest for name, digest in self._checksums.items() if "/" not in name}
+        self._checksums = {**lasting, **self._write(files)}
+        curve, result = [asdict(point) for point in run.curve], run.result and asdict(run.result)
+        if result:
+            self._write(
+                {"result.json": to_json(result).encode(), "curve.csv": to_csv(curve).encode()}
+            )
+        manifest = {
+            "format": FORMAT_VERSION,
+            "settings": asdict(run.settings),
+            "versions": {"python": platform.python_version(), **_versions()},
+            "checkpoint": self._checkpoint,
+            "result": result,
+            "curve": curve,
+            "sha256": self._checksums,
+        }
+        write_atomically(self.path / MANIFEST, to_json(manifest))
+        self._remove(
+            re.compile(rf"checkpoint-\d+|\..*{re.escape(PARTIAL_SUFFIX)}"), keep=self._checkpoint
+        )
+
+    def load(self) -> Run:
+        """Read the run. Only JSON, TOML and arrays of numbers are opened: nothing is unpickled."""
+        if not self.holds_run:
+            found = (
+                "has no run.json, so it is not a saved run"
+                if self.path.exists()
+                else "does not exist"
+            )
+            seeds = " Name one of its seed folders." if any(self.path.glob("seed-*")) else ""
+            raise InputError(f"{self.path} {found}.{seeds}")
+        with self._reporting_damage(MANIFEST):
+            manifest = json.loads((self.path / MANIFEST).read_bytes())
+            version = int(manifest["format"])
+        if version != FORMAT_VERSION:
+            raise InputError(
+                f"{self.path} has format {version}, and this macgym reads format {FORMAT_VERSION}. "
+                "Upgrade macgym."
+            )
+        with self._reporting_damage(MANIFEST):
+            self._checksums, self._checkpoint = dict(manifest["sha256"]), manifest["checkpoint"]
+            settings = Settings(**manifest["settings"])
+            curve = [CurvePoint(**point) for point in manifest["curve"]]
+            result = manifest["result"] and Result(**manifest["result"])
+            for name in self._checksums:
+                if "/" not in name:
+                    self._read(name)
+        scenario = Scenario.load(self.path / "scenario.toml")
+        with self._reporting_damage(self._checkpoint):
+            law = law_from_dict(json.loads(self._read(f"{self._checkpoint}/law.json")))
+            law.check(scenario)
+            schedulers = [
+                load_scheduler(
+                    self._read(f"{self._prefix(index)}scheduler.npz"), terminal, index, law
+                )
+                for index, terminal in enumerate(scenario.terminals if curve else ())
+            ]
+        return Run(scenario, settings, law, schedulers, curve, result)
+
+    def learner_files(self, index: int) -> dict[str, bytes]:
+        """What one terminal's learner saved at the checkpoint that was last loaded."""
+        prefix = self._prefix(index)
+        return {
+            name.removeprefix(prefix): self._read(name)
+            for name in self._checksums
+            if name.startswith(prefix)
+        }
+
+    def _prefix(self, index: int) -> str:
+        return f"{self._checkpoint}/terminal_{index}."
+
+    def _write(self, files: Mapping[str, bytes]) -> dict[str, str]:
+        for name, content in files.items():
+            write_atomically(self.path / name, content)
+        return {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
+
+    def _read(self, name: str) -> bytes:
+        with self._reporting_damage(name):
+            if PurePosixPath(name).is_absolute() or ".." in PurePosixPath(name).parts:
+                raise ValueError("it lies outside the run")
+            content = (self.path / name).read_bytes()
+            if hashlib.sha256(content).hexdigest() != self._checksums[name]:
+                raise ValueError("its checksum does not match")
+        return content
+
+    def _remove(self, names: re.Pattern[str], keep: str) -> None:
+        for entry in self.path.iterdir():
+            if names.fullmatch(entry.name) and entry.name != keep:
+                if entry.is_dir() and not entry.is_symlink():
+                    shutil.rmtree(entry)
+                else:
+                    entry.unlink()
+
+    @contextmanager
+    def _reporting_damage(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except (OSError, ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            cause = getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
+            raise InputError(
+                f"{self.path} is damaged: {name}: {cause}. Restore it from a copy, or train again "
+                "with --force."
+            ) from None
+
+
+def load_run(path: str | os.PathLike[str]) -> Run:
+    """The run saved in a folder."""
+    return RunFolder(path).load()
+
+
+def _versions() -> dict[str, str]:
+    versions = {}
+    for library in _LIBRARIES:
+        try:
+            versions[library] = metadata.version(library)
+        except metadata.PackageNotFoundError:
+            versions[library] = "not installed"
+    return versions

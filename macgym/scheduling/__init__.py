@@ -1,0 +1,1 @@
+"""The deadline buffer, its states on the grid, and the schedulers that act on it."""

@@ -1,0 +1,52 @@
+"""The deadline buffer: entry 0 must leave in this slot, and the last entry has just arrived."""
+
+import numpy as np
+
+from macgym.support.arrays import Floats, compiled, inlined
+
+
+@inlined
+def legal_rate(buffer: Floats, rate: float) -> float:
+    """The nearest rate that sends all that is due and no more than is there."""
+    total = 0.0
+    for bits in buffer:
+        total += bits
+    return float(min(max(rate, buffer[0]), total))
+
+
+@inlined
+def send(buffer: Floats, rate: float) -> None:
+    """Send the most urgent bits and shift in place, leaving the last entry for the next arrival."""
+    spare = max(rate - buffer[0], 0.0)
+    for place in range(1, len(buffer)):
+        taken = min(spare, buffer[place])
+        buffer[place - 1] = buffer[place] - taken
+        spare -= taken
+    buffer[-1] = 0.0
+
+
+@compiled
+def send_legal(buffer: Floats, rate: float) -> float:
+    """Send at the nearest legal rate, and return it."""
+    rate = legal_rate(buffer, rate)
+    send(buffer, rate)
+    return rate
+
+
+@compiled
+def send_each(buffers: Floats, rates: Floats) -> Floats:
+    return np.array([send_legal(buffers[row], rates[row]) for row in range(len(rates))])
+
+
+@compiled
+def late_bits(arrivals: Floats, rates: Floats, deadline: int) -> float:
+    """The bits that miss their deadline when these rates serve these arrivals from empty."""
+    buffer = np.zeros(deadline)
+    rounding = 1e-9 * arrivals.max()
+    late = 0.0
+    for slot in range(len(arrivals)):
+        buffer[-1] = arrivals[slot]
+        if not rates[slot] >= buffer[0] - rounding:
+            late += buffer[0] - rates[slot]
+        send(buffer, rates[slot])
+    return late

@@ -1,0 +1,179 @@
+"""The buffers that a terminal can reach on the grid, numbered by arithmetic.
+
+Bits leave in order of urgency, so a *carried* buffer (after sending, before the next arrival) is
+some zeros, one part-sent *head*, and whole arrivals. The arrivals behind the head name a *block*,
+numbered as in a heap: appending arrival `a` to block `b` gives `b * values + 1 + a`. A head of
+`h` steps in block `b` has index `b * peak + h`, and the empty buffer has index 0.
+
+A *state* is a gain, an arrival and a carried buffer; tables over states have that shape.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from macgym import limits
+from macgym.scenario import Terminal
+from macgym.support.arrays import Floats, Ints, compiled, inlined
+from macgym.support.grid import on_grid
+
+
+class Moves(NamedTuple):
+    """The buffer's dynamics, in steps.
+
+    With arrival `a` on carried buffer `c`, `due[a, c]` must leave, and sending just that carries
+    `rest[a, c]`. Each further step sent turns a carried buffer `x` into `one_step_less[x]`.
+    """
+
+    due: Ints
+    rest: Ints
+    one_step_less: Ints
+
+    @property
+    def lighter(self) -> Ints:
+        """The released name of `one_step_less`."""
+        return self.one_step_less
+
+
+class StateSpace:
+    """All states of one terminal."""
+
+    def __init__(self, terminal: Terminal) -> None:
+        limits.check_grid(terminal)
+        states = limits.count_states(terminal)
+        limits.check_states(states)
+        self.terminal = terminal
+        self.size = int(states)
+        self.units = terminal.arrival_units
+        self.carried_count = self.size // (len(self.units) * len(terminal.gain))
+        self.shape = (len(terminal.gain), len(self.units), self.carried_count)
+        self.moves = Moves(*_build_moves(self.units, self.carried_count))
+
+    @cached_property
+    def digits(self) -> Ints:
+        """For each number of steps, the index of that arrival, or -1."""
+        digits = np.full(self.units[-1] + 1, -1)
+        digits[self.units] = np.arange(len(self.units))
+        return digits
+
+    def describe(self, states: Ints) -> tuple[Floats, Floats]:
+        """The buffers, in bits, and the gains of these flat state indices."""
+        gain, arrival, carried = np.unravel_index(states, self.shape)
+        buffers = _buffers(self.units, self.terminal.deadline, carried, arrival)
+        return buffers * self.terminal.step, self.terminal.gain.values[gain]
+
+    def locate(self, buffers: Floats, gains: Floats) -> Ints:
+        """The flat index of each buffer and gain, or -1 where that is no state."""
+        step, known = self.terminal.step, self.terminal.gain
+        units = np.rint(np.nan_to_num(buffers / step)).astype(np.int64)
+        index = _locate(units, self.digits, self.carried_count)
+        gain = known.index_of(gains)
+        valid = (index >= 0) & on_grid(buffers, step).all(axis=1)
+        valid &= np.isclose(known.values[gain], gains, rtol=1e-6, atol=0)
+        return np.where(valid, gain * self.shape[1] * self.shape[2] + index, -1)
+
+    def successors(self, table: Ints) -> Ints:
+        """The carried buffer after each state, when it sends `table` steps."""
+        return after_states(self.moves, np.arange(self.size), table.ravel()).reshape(self.shape)
+
+    def immediate_table(self) -> Ints:
+        """The whole buffer of each state, in steps."""
+        totals = _totals(self.moves.one_step_less)[None, :] + self.units[:, None].astype(np.int32)
+        return np.broadcast_to(totals, self.shape).copy()
+
+
+@inlined
+def after_sending(moves: Moves, arrival: int, carried: int, rate: int) -> int:
+    following = moves.rest[arrival, carried]
+    for _ in range(rate - moves.due[arrival, carried]):
+        following = moves.one_step_less[following]
+    return int(following)
+
+
+@compiled
+def after_states(moves: Moves, states: Ints, rates: Ints) -> Ints:
+    """The carried buffer after each flat state index, when it sends the matching rate in steps."""
+    values, count = moves.due.shape
+    following = np.empty(len(states), np.int32)
+    for index, state in enumerate(states):
+        following[index] = after_sending(
+            moves, state // count % values, state % count, rates[index]
+        )
+    return following
+
+
+@inlined
+def _append(index: int, arrival: int, units: Ints) -> int:
+    if index == 0:
+        return int(units[arrival])
+    block, head = divmod(index - 1, units[-1])
+    return int((block * len(units) + 1 + arrival) * units[-1] + head + 1)
+
+
+@compiled
+def _build_moves(units: Ints, count: int) -> tuple[Ints, Ints, Ints]:
+    values, peak = len(units), max(units[-1], 1)
+    blocks = (count - 1) // peak
+    without_head = np.zeros(blocks * values + 1, np.int32)
+    for block in range(1, len(without_head)):
+        before, arrival = divmod(block - 1, values)
+        without_head[block] = _append(without_head[before], arrival, units)
+    one_step_less = np.arange(-1, count - 1).astype(np.int32)
+    one_step_less[0] = 0
+    for block in range(blocks):
+        one_step_less[block * peak + 1] = without_head[block]
+    due = np.zeros((values, count), np.int32)
+    rest = np.zeros((values, count), np.int32)
+    for arrival in range(values):
+        for carried in range(count):
+            full = _append(carried, arrival, units)
+            if full < count:
+                rest[arrival, carried] = full
+            else:  # The head has reached the front, so it must leave now.
+                block, head = divmod(full - 1, peak)
+                due[arrival, carried], rest[arrival, carried] = head + 1, without_head[block]
+    return due, rest, one_step_less
+
+
+@compiled
+def _buffers(units: Ints, deadline: int, carried: Ints, arrival: Ints) -> Ints:
+    buffers = np.zeros((len(carried), deadline), np.int64)
+    for row in range(len(carried)):
+        buffers[row, -1] = units[arrival[row]]
+        if carried[row]:
+            block, head = divmod(carried[row] - 1, units[-1])
+            place = deadline - 2
+            while block:
+                block, digit = divmod(block - 1, len(units))
+                buffers[row, place] = units[digit]
+                place -= 1
+            buffers[row, place] = head + 1
+    return buffers
+
+
+@compiled
+def _locate(buffers: Ints, digits: Ints, count: int) -> Ints:
+    peak, values = len(digits) - 1, digits[-1] + 1
+    found = np.full(len(buffers), -1)
+    for row in range(len(buffers)):
+        block = head = 0
+        for place in range(buffers.shape[1]):
+            entry, last = buffers[row, place], place == buffers.shape[1] - 1
+            if not 0 <= entry <= peak or ((head or last) and digits[entry] < 0):
+                break
+            if last:
+                found[row] = digits[entry] * count + block * peak + head
+            elif head:
+                block = block * values + 1 + digits[entry]
+            else:
+                head = entry
+    return found
+
+
+@compiled
+def _totals(one_step_less: Ints) -> Ints:
+    totals = np.zeros(len(one_step_less), np.int32)
+    for carried in range(1, len(one_step_less)):
+        totals[carried] = totals[one_step_less[carried]] + 1
+    return totals
