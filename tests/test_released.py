@@ -17,8 +17,11 @@ RELEASED = json.loads((DATA / "released_names.json").read_text())
 def spelled(function):
     """Its parameters as the list has them, under their released names."""
     function = getattr(function, "py_func", function)
-    renamed = getattr(function.__init__ if inspect.isclass(function) else function, "__dict__", {})
-    old = {new: name for name, new in renamed.get("released_keywords", {}).items()}
+    old = {
+        new: name
+        for part in (function, function.__init__, function.__new__)
+        for name, new in getattr(part, "released_keywords", {}).items()
+    }
     return {
         old.get(name, name): parameter
         for name, parameter in inspect.signature(function).parameters.items()

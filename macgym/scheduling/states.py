@@ -15,6 +15,7 @@ import numpy as np
 
 from macgym import limits
 from macgym.scenario import Terminal
+from macgym.support.aliases import renamed_arguments
 from macgym.support.arrays import Floats, Ints, compiled, inlined
 from macgym.support.grid import on_grid
 
@@ -34,6 +35,9 @@ class Moves(NamedTuple):
     def lighter(self) -> Ints:
         """The released name of `one_step_less`."""
         return self.one_step_less
+
+
+Moves.__new__ = renamed_arguments(lighter="one_step_less")(Moves.__new__)  # type: ignore[method-assign]
 
 
 class StateSpace:
