@@ -96,7 +96,7 @@ class TerminalProblem:
         grid = np.zeros(1) if self.continuous else self.terminal.grid_rates
         self.law, self.received, self.regret = law, law.received(self.index, grid), regret
 
-    def observation_space(self) -> spaces.Box[Any]:
+    def observation_space(self) -> "spaces.Box[Any]":
         terminal = self.terminal
         high = [max(terminal.peak_units, 1) * terminal.step] * terminal.deadline
         if terminal.fades:

@@ -210,10 +210,10 @@ class TerminalVectorEnv(VectorEnv[Any, Any, Any]):
         arrivals, gains = problem.sources
         latest = self._arrival_ring[self._slot % terminal.deadline]
         kernels.draw_each(
-            *arrivals, problem.units, keys, counter, self._rows, latest, self._buffers[-1]
+            *arrivals[:2], problem.units, keys, counter, self._rows, latest, self._buffers[-1]
         )
         kernels.draw_each(
-            *gains,
+            *gains[:2],
             terminal.gain.values,
             keys,
             counter + 1,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from macgym.errors import require_count
+from macgym.errors import InputError, require_count
 from macgym.limits import check_slots
 from macgym.scenario import Distribution, Scenario, Terminal
 from macgym.support.aliases import renamed_arguments
@@ -17,23 +17,53 @@ from macgym.support.arrays import Floats, Ints, compiled, inlined
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _NO_SERIES = np.empty(0, np.int32)
+_NO_MEMORY = np.empty((0, 0))
 
 
 class Source(NamedTuple):
-    """Yields indices of values: from `series` in order if it has any, or else at random."""
+    """A `Distribution` as compiled code draws from it. A draw is an index into `values`.
+
+    Args:
+        thresholds: A random draw is the number of these that a uniform number reaches.
+        series: If it has any entries, the draws are these, in order and wrapping round.
+        thresholds_after: For a chain, the thresholds that follow each state.
+        values: What each index stands for.
+    """
 
     thresholds: Floats
     series: Ints
+    thresholds_after: Floats = _NO_MEMORY
+    values: Floats = np.empty(0)
 
     @classmethod
-    def of(cls, distribution: Distribution, replay: bool) -> "Source":
+    def of(cls, distribution: Distribution, replay: bool, raw: bool = False) -> "Source":
+        """Prepare a distribution for drawing.
+
+        Args:
+            distribution: The arrivals or the gain.
+            replay: Play a trace's rounded readings in order.
+            raw: Play a trace's unrounded readings in order.
+
+        Returns:
+            The source. One that is no trace draws at random, whatever the flags.
+        """
+        if raw and distribution.readings is not None:
+            readings = np.array(distribution.readings, dtype=float)
+            return cls(np.empty(0), np.arange(len(readings), dtype=np.int32), _NO_MEMORY, readings)
         series = distribution.series if replay else None
+        after = _NO_MEMORY
+        if distribution.has_memory and series is None:
+            after = np.cumsum(distribution.rows, axis=1)
+            after[after >= after[:, -1:]] = 1  # Rounding must not open a move of chance 0.
+            after = after[:, :-1].copy()
         thresholds = np.cumsum(distribution.probabilities)[:-1]
-        return cls(thresholds, _NO_SERIES if series is None else series)
+        series = _NO_SERIES if series is None else series.astype(np.int32, copy=False)
+        return cls(thresholds, series, after, distribution.values)
 
 
 @inlined
 def uniform(key: int, counter: int) -> float:
+    """A number on [0, 1) that depends only on the key and the counter."""
     bits = np.uint64(key) + np.uint64(counter + 1) * _GOLDEN
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -41,20 +71,42 @@ def uniform(key: int, counter: int) -> float:
 
 
 @compiled
-def draw(source: Source, key: int, stream: int, slot: int, row: int, count: int) -> Ints:
-    """`count` indices from `slot` (or a trace's `row`) on. Arrivals are stream 0, gains 1."""
+def draw(
+    source: Source, key: int, stream: int, slot: int, row: int, count: int, previous: int = -1
+) -> Ints:
+    """Some successive draws.
+
+    Args:
+        source: What to draw from.
+        key: Selects the random numbers.
+        stream: 0 for arrivals and 1 for gains.
+        slot: The first draw's slot.
+        row: The first draw's row, if a trace is played.
+        count: How many to draw.
+        previous: The draw before the first. With -1, a chain starts stationary.
+
+    Returns:
+        Indices into `source.values`.
+    """
     indices = np.zeros(count, np.int32)
+    thresholds, series, after = source.thresholds, source.series, source.thresholds_after
     for offset in range(count):
-        if len(source.series):
-            indices[offset] = source.series[(row + offset) % len(source.series)]
+        if len(series):
+            indices[offset] = series[(row + offset) % len(series)]
+            continue
+        number, index = uniform(key, 2 * (slot + offset) + stream), 0
+        if len(after) and previous >= 0:
+            for place in range(len(thresholds)):
+                index += number >= after[previous, place]
         else:
-            number = uniform(key, 2 * (slot + offset) + stream)
-            for threshold in source.thresholds:
-                indices[offset] += number >= threshold
+            for place in range(len(thresholds)):
+                index += number >= thresholds[place]
+        indices[offset] = previous = index
     return indices
 
 
 def new_key(generator: np.random.Generator) -> int:
+    """A key for `draw`, taken from a generator."""
     return int(generator.integers(2**63))
 
 
@@ -86,23 +138,91 @@ Path = SamplePath
 
 
 def draw_path(
-    terminal: Terminal, key: int, slots: int, replay: bool = False, row: int = 0
+    terminal: Terminal,
+    key: int,
+    slots: int,
+    replay: bool = False,
+    row: int = 0,
+    *,
+    raw: bool = False,
+    after: tuple[int, int] = (-1, -1),
 ) -> SamplePath:
+    """One terminal's path.
+
+    Args:
+        terminal: Whose arrivals and gains to draw.
+        key: Selects the random numbers; see `new_key`.
+        slots: The length.
+        replay: Play traces in order, rounded.
+        row: Where in the traces to start.
+        raw: Play traces in order, unrounded.
+        after: The states of the arrival and the gain before the first slot, to go on from an
+            earlier path. With -1, a chain starts stationary.
+
+    Returns:
+        The arrivals and gains.
+    """
+    sources = (Source.of(each, replay, raw) for each in (terminal.arrivals, terminal.gain))
     arrivals, gains = (
-        source.values[draw(Source.of(source, replay), key, stream, 0, row, slots)]
-        for stream, source in enumerate((terminal.arrivals, terminal.gain))
+        source.values[draw(source, key, stream, 0, row, slots, int(after[stream]))]
+        for stream, source in enumerate(sources)
     )
     return SamplePath(arrivals, gains)
 
 
+def raw_length(scenario: Scenario) -> int:
+    """The slots in a scenario's longest trace of unrounded readings.
+
+    Args:
+        scenario: The scenario.
+
+    Returns:
+        The number of slots.
+
+    Raises:
+        InputError: If no source is a trace.
+    """
+    sources = [source for each in scenario.terminals for source in (each.arrivals, each.gain)]
+    lengths = [len(source.readings) for source in sources if source.readings is not None]
+    if not lengths:
+        raise InputError(f"{scenario.source}: `raw=True` plays traces, and there are none")
+    return max(lengths)
+
+
 @renamed_arguments(purpose="sample_set")
 def sample_paths(
-    scenario: Scenario, slots: int, seed: int = 0, *, replay: bool = False, sample_set: int = 0
+    scenario: Scenario,
+    slots: int,
+    seed: int = 0,
+    *,
+    replay: bool = False,
+    sample_set: int = 0,
+    raw: bool = False,
 ) -> list[SamplePath]:
-    """A path for each terminal. Another `sample_set` gives other samples from the same seed."""
+    """Draw arrivals and gains for every terminal. Chains start stationary.
+
+    Args:
+        scenario: The scenario.
+        slots: The length of each path.
+        seed: Calls with one seed and sample set give the same paths.
+        replay: Play traces in order from their first row, rounded and wrapping round.
+        sample_set: Another one gives other samples from the same seed. Scores use 0.
+        raw: As `replay`, but with the readings unrounded.
+
+    Returns:
+        A path for each terminal.
+
+    Raises:
+        InputError: For a bad count or seed, or for `replay` or `raw` without a trace.
+        LimitError: If the paths would not fit in memory.
+    """
     check_slots(slots, len(scenario))
     require_count("seed", seed, least=0)
-    if replay:
+    if raw:
+        raw_length(scenario)
+    elif replay:
         scenario.replay_length()
     generator = np.random.default_rng([seed, sample_set, 1])
-    return [draw_path(each, new_key(generator), slots, replay) for each in scenario.terminals]
+    return [
+        draw_path(each, new_key(generator), slots, replay, raw=raw) for each in scenario.terminals
+    ]
