@@ -40,7 +40,7 @@ def test_released_names_and_arguments_remain(module):
             continue
         now = spelled(found)
         order = list(now)
-        for place, entry in enumerate(re.findall(r"(?:'[^']*'|\S)+", signature)):
+        for place, entry in enumerate(re.findall(r"(?:'[^']*'|\(.*?\)|\S)+", signature)):
             parameter, _, default = entry.partition("=")
             if parameter.startswith("*"):
                 parameter = parameter[1:]
