@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any
 
 import baselines
-from agents import load_run
 from baselines import Scheme
 from baselines.dd import check_beta
 from macgym import InputError, LimitError, Scenario, Solution, evaluate, solve
@@ -17,6 +16,7 @@ from macgym.limits import check_slots
 from macgym.scenario import ScenarioLike
 from macgym.scheduling.scheduler import SchedulerLike, as_scheduler
 from macgym.solver.solution import relative_gap
+from macgym_lab.clashes import require_own
 from macgym_lab.console import Update, as_text
 from macgym_lab.describe import optimum_caveat
 from macgym_lab.tables import Table, percent, power_text
@@ -178,6 +178,9 @@ def _saved_runs(
     scenario: Scenario, folders: Sequence[str | os.PathLike[str]]
 ) -> Iterator[tuple[str, Scheme]]:
     for folder in folders:
+        require_own("agents")
+        from agents import load_run
+
         run = load_run(folder)
         if not run.schedulers:
             raise InputError(f"{folder} has no checkpoint yet; go on with `macgym train --resume`")

@@ -24,6 +24,8 @@ def run(
     discount: float | None,
     rows: int,
     as_json: bool,
+    rates: str = "grid",
+    tolerance: float | None = None,
 ) -> None:
     scenario = load_scenario(name, step, as_json)
     with progress_bar("solving") as update:

@@ -27,9 +27,10 @@ def run(
     address: str | None,
     workers: int | None,
     as_json: bool,
+    **problem: Any,
 ) -> None:
     scenarios = [load_scenario(name, None, as_json) for name in dict.fromkeys(names)]
-    base = Settings(steps=steps, refit=refit, hyperparameters=parse_overrides(overrides))
+    base = Settings(steps=steps, refit=refit, hyperparameters=parse_overrides(overrides), **problem)
     jobs = plan(scenarios, agents, seed_range(seed, seeds), base, out)
     out.mkdir(parents=True, exist_ok=True)
     with progress_bar("sweeping") as update:
