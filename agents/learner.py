@@ -10,7 +10,20 @@ from macgym import Law, Scenario, Scheduler, Usage
 
 @dataclass(frozen=True)
 class Task:
-    """One terminal's learning problem. A learner uses the scenario only to play it."""
+    """One terminal's learning problem. A learner uses the scenario only to play it.
+
+    Args:
+        scenario: All terminals. With `raw`, its traces are cut to their first halves.
+        index: The terminal that learns.
+        law: The law that prices its rates at first.
+        steps: The slots that it will play in all.
+        seed: Fixes its first weights.
+        hyperparameters: Overrides of the agent's defaults.
+        replay: Play the rounded traces in order.
+        tensorboard: A folder for its logs, if any are wanted.
+        rates: "grid" or "real".
+        raw: Play the traces' unrounded readings in order. Then `rates` is "real".
+    """
 
     scenario: Scenario
     index: int
@@ -20,6 +33,8 @@ class Task:
     hyperparameters: Mapping[str, Any] = field(default_factory=dict)
     replay: bool = False
     tensorboard: Path | None = None
+    rates: str = "grid"
+    raw: bool = False
 
 
 class Learner(Protocol):

@@ -1,12 +1,27 @@
 """The settings and results of training, as they are stored."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 
 @dataclass(frozen=True)
 class Settings:
-    """`steps` is for each terminal: by default the agent's budget, doubled with `refit`."""
+    """What to train, and how.
+
+    Args:
+        agent: A name in `agents.AGENTS`.
+        seed: Fixes the first weights and every draw of training.
+        steps: The slots that each terminal plays. By default the agent's budget, doubled with
+            `refit`.
+        refit: Start from the deadline-1 law, and refit it to what the learners send.
+        replay: Train on the rounded traces in order. Scores still use the scenario's model.
+        hyperparameters: Overrides of the agent's `defaults`.
+        tensorboard: Log scores and losses into the run's folder.
+        rates: "grid" trains under the best law for the scenario's rate grid, and "real" sends
+            real rates under a law of shared layers. The agent "pathwise" and `raw` imply "real".
+        raw: Train on the first half of each trace and score on the second, both unrounded.
+    """
 
     agent: str = "ppo"
     seed: int = 0
@@ -15,35 +30,104 @@ class Settings:
     replay: bool = False
     hyperparameters: dict[str, Any] = field(default_factory=dict)
     tensorboard: bool = False
+    rates: str = "grid"
+    raw: bool = False
 
 
 @dataclass(frozen=True)
 class CurvePoint:
-    """The score of all terminals' schedulers after some steps, and the training time so far."""
+    """The score of all terminals' schedulers after a round of training.
+
+    Args:
+        steps: The slots that each terminal has played.
+        power: The average weighted sum-power.
+        gap: `power` over the grid's optimum, less 1, or None where that optimum is unknown.
+        exact: Whether `power` comes from the Markov chain, and not from a simulation.
+        ci95: Half the width of its 95% interval: 0 if exact, infinite if none can be given.
+        seconds: The time spent on training so far, without scoring.
+        real_gap: The gap from the optimum at real rates, for a run at real rates within the
+            solver's limits.
+    """
 
     steps: int
     power: float
-    gap: float
+    gap: float | None
     exact: bool
     ci95: float
     seconds: float
+    real_gap: float | None = None
+
+    def __post_init__(self) -> None:
+        _restore_intervals(self)
 
 
 @dataclass(frozen=True)
 class Result:
-    """The last point of the curve, against the solver's `optimum`, which may not be `proved`.
+    """The last point of the curve, beside its yardsticks. A figure that cannot be had is None.
 
-    `outages` and `late` come from a simulation of the final schedulers and law.
+    Each `ci95` is half the width of a 95% interval: 0 for an exact figure, and infinite where no
+    interval can be given.
+
+    Args:
+        power: The average weighted sum-power of the final schedulers and law.
+        optimum: The least power on the scenario's rate grid.
+        gap: `power / optimum - 1`. Real rates can bring it below 0.
+        exact: Whether `power` comes from the Markov chain, and not from a simulation.
+        ci95: The interval of `power`.
+        proved: Whether `optimum` is proved, and not only the best that was found.
+        iteropt: The power at which IterOpt halts on the grid.
+        outages: The slots in outage, in a simulation of the final schedulers and law.
+        late: The bits that missed their deadline in that simulation.
+        steps: The slots that each terminal played.
+        seconds: The time spent on training, without scoring.
+        real_gap: `power / real_optimum - 1`.
+        real_optimum: What the solver's best scheme spends at real rates. Runs on the grid do
+            not compute it.
+        lower_bound: No scheme of the kind in `lower_bound_kind` spends less.
+        lower_bound_kind: "grid" bounds schemes on the grid, "real" bounds all schemes, and
+            "clairvoyant" bounds even those that know the future, on one path.
+        lower_bound_ci95: The interval of a clairvoyant bound.
+        no_optimum: Why the optimum for this run's kind of rates is None.
+        untrained: The power of the same agent and seed before any training, under its first law.
+        untrained_ci95: The interval of `untrained`.
+        dd: The power of the heuristic DD, with its beta and law tuned on other draws.
+        dd_ci95: The interval of `dd`.
+        dd_difference_ci95: The interval of `power - dd`, paired where both met the same draws.
+        law_from: "solver", "simulation" (past the solver's limits), "refit" or "learned".
+        watts: `power` in watts, for a scenario with a link.
     """
 
     power: float
-    optimum: float
-    gap: float
+    optimum: float | None
+    gap: float | None
     exact: bool
     ci95: float
-    proved: bool
-    iteropt: float
+    proved: bool | None
+    iteropt: float | None
     outages: int
     late: float
     steps: int
     seconds: float
+    real_gap: float | None = None
+    real_optimum: float | None = None
+    lower_bound: float | None = None
+    lower_bound_kind: str | None = None
+    lower_bound_ci95: float = math.inf
+    no_optimum: str | None = None
+    untrained: float | None = None
+    untrained_ci95: float = math.inf
+    dd: float | None = None
+    dd_ci95: float = math.inf
+    dd_difference_ci95: float = math.inf
+    law_from: str | None = None
+    watts: float | None = None
+
+    def __post_init__(self) -> None:
+        _restore_intervals(self)
+
+
+def _restore_intervals(record: CurvePoint | Result) -> None:
+    """JSON holds an infinite interval as null."""
+    for each in fields(record):
+        if each.name.endswith("ci95") and getattr(record, each.name) is None:
+            object.__setattr__(record, each.name, math.inf)
