@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from macgym.errors import InputError, located
-from macgym.scenario.schema import TraceTable, ValuesTable, checked, parse_number
+from macgym.scenario.schema import TraceTable, ValuesTable, as_list, checked, parse_number
 from macgym.sources.distribution import Distribution
 from macgym.sources.recording import Trace
 from macgym.support.grid import as_fraction
@@ -19,7 +19,8 @@ Kind = Literal["arrivals", "gain"]
 def parse_source(given: Any, kind: Kind, folder: Path, notes: list[str]) -> Distribution | Trace:
     """Read one `arrivals` or `gain` entry, adding to `notes` whatever was adjusted."""
     if isinstance(given, Distribution):
-        given = {"values": given.values, "probabilities": given.probabilities}
+        chances = "transitions" if given.has_memory else "probabilities"
+        given = {"values": given.values, chances: getattr(given, chances)}
     if not isinstance(given, Mapping):
         given = {"values": given}
     table = checked(TraceTable, given) if "trace" in given else _values_table(given)
@@ -31,6 +32,10 @@ def parse_source(given: Any, kind: Kind, folder: Path, notes: list[str]) -> Dist
         values = [_gain(value, table.unit == "dB") for value in table.values]
     else:
         values = [_arrival(value) for value in table.values]
+    if table.transitions is not None:
+        with located("transitions"):
+            rows = [[parse_number(chance) for chance in as_list(row)] for row in table.transitions]
+            return Distribution.markov(values, rows)
     if table.probabilities is not None:
         with located("probabilities"):
             total = _checked_total(table.probabilities, len(values))

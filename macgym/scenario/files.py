@@ -55,6 +55,8 @@ def dump(name: str, step: float, terminals: Sequence[Terminal]) -> dict[str, byt
     files: dict[str, bytes] = {}
 
     def entry(source: Distribution, file_name: str) -> dict[str, Any]:
+        if source.transitions is not None:
+            return {"values": source.values.tolist(), "transitions": source.transitions.tolist()}
         if source.series is None:
             return {
                 "values": source.values.tolist(),

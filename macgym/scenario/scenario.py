@@ -39,6 +39,7 @@ class Scenario:
                     entry = Terminal(**dict(checked(TerminalTable, entry)), folder=folder)
                 given.append(entry)
         self.name = name
+        self.link = None
         #: What errors call this scenario: its file, if it came from one.
         self.source = name
         stated = [value for terminal in given for value in terminal.stated_arrivals]

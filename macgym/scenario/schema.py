@@ -63,6 +63,7 @@ class _Table(BaseModel):
 class ValuesTable(_Table):
     values: Annotated[list[Any], BeforeValidator(as_list), Field(min_length=1)]
     probabilities: Annotated[list[Probability], BeforeValidator(as_list)] | None = None
+    transitions: Annotated[list[Any], BeforeValidator(as_list)] | None = None
     unit: Unit = "linear"
 
 

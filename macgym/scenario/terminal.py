@@ -78,6 +78,11 @@ class Terminal:
         return len(self.gain) > 1
 
     @property
+    def has_memory(self) -> bool:
+        """Whether the arrivals or the gain are a Markov chain."""
+        return self.arrivals.has_memory or self.gain.has_memory
+
+    @property
     def max_rate(self) -> float:
         """The largest legal rate: a full buffer of the largest arrivals."""
         return self.deadline * self.arrivals.largest
@@ -104,9 +109,7 @@ class Terminal:
     @property
     def key(self) -> Hashable:
         """Equal for terminals that pose the same scheduling problem."""
-        tables = [
-            (d.values.tobytes(), d.probabilities.tobytes()) for d in (self.arrivals, self.gain)
-        ]
+        tables = [(d.values.tobytes(), d.rows.tobytes()) for d in (self.arrivals, self.gain)]
         return (*tables, self.deadline, self.weight, self.step)
 
     def has_states_of(self, other: "Terminal") -> bool:
@@ -122,8 +125,8 @@ class Terminal:
         return (
             self.has_states_of(other)
             and self.weight == other.weight
-            and _alike(self.arrivals.probabilities, other.arrivals.probabilities)
-            and _alike(self.gain.probabilities, other.gain.probabilities)
+            and _alike(self.arrivals.rows, other.arrivals.rows)
+            and _alike(self.gain.rows, other.gain.rows)
         )
 
     def trace_reports(self) -> dict[str, TraceReport]:

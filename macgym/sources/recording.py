@@ -91,7 +91,8 @@ class Trace:
             distinct, counts = np.unique(units, return_counts=True)
             levels = distinct[covering_levels(distinct, counts, self.levels)]
             values, index = levels * step + 0.0, np.searchsorted(levels, units)
-        return Distribution(values, np.bincount(index) / len(index), index.astype(np.int32))
+        shares = np.bincount(index) / len(index)
+        return Distribution(values, shares, index.astype(np.int32), readings=self.series)
 
     def report(self, rounded: Distribution) -> TraceReport:
         values = self.readings.values
