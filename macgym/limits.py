@@ -17,12 +17,20 @@ MAX_DEADLINE = 100_000
 #: Powers stay within 10 ** ±280, which leaves floats room to add them up.
 MAX_POWER_DECADES = 280
 BYTES_PER_STATE = 160
+#: What each state needs besides, for each next value that a source with memory can move to.
+_BYTES_PER_TRANSITION = 16
 _MAX_HEIGHT = MAX_POWER_DECADES / math.log10(4)
 
 
 @dataclass(frozen=True)
 class Size:
-    """What solving a scenario would take. `states` is infinite when past counting."""
+    """What solving a scenario on its grid would take.
+
+    Args:
+        states: Those of all terminals together; infinite when past counting.
+        memory_bytes: The memory for them, which `check_solvable` compares with the machine's.
+        peak_power_decades: The base-10 logarithm of the largest power of any legal rate.
+    """
 
     states: float
     memory_bytes: float
@@ -31,11 +39,18 @@ class Size:
 
 def count_states(terminal: Terminal) -> float:
     """The buffers that a terminal can reach, times its gains."""
-    values, waiting = len(terminal.arrivals), terminal.deadline - 1
+    values, waiting = len(terminal.arrivals) - terminal.arrivals.repeats, terminal.deadline - 1
     if waiting * math.log10(values) > 200:
         return math.inf
     tails = waiting if values == 1 else (values**waiting - 1) // (values - 1)
-    return (1 + terminal.peak_units * float(tails)) * values * len(terminal.gain)
+    return (1 + terminal.peak_units * float(tails)) * len(terminal.arrivals) * len(terminal.gain)
+
+
+def count_bytes(terminal: Terminal) -> float:
+    """The memory that solving one terminal, and scoring its table, takes."""
+    chains = [each.rows for each in (terminal.arrivals, terminal.gain) if each.has_memory]
+    successors = sum(float((rows > 0).sum()) / len(rows) for rows in chains)
+    return count_states(terminal) * (BYTES_PER_STATE + _BYTES_PER_TRANSITION * successors)
 
 
 def estimate(scenario: Scenario) -> Size:
@@ -46,7 +61,8 @@ def estimate(scenario: Scenario) -> Size:
         math.log10(max(terminal.weight, 1)) - math.log10(terminal.gain.smallest)
         for terminal in scenario.terminals
     )
-    return Size(states, states * BYTES_PER_STATE, height * math.log10(4) + max(dearest, 0))
+    memory = sum(map(count_bytes, scenario.terminals))
+    return Size(states, memory, height * math.log10(4) + max(dearest, 0))
 
 
 def check_scales(scenario: Scenario) -> None:
@@ -82,8 +98,7 @@ def _check_peak_power(scenario: Scenario) -> None:
         raise LimitError(
             f"{scenario.source}: terminal {index}: `arrivals` of {worst.arrivals.largest:g} bits "
             f"with a `deadline` of {worst.deadline} allow powers near 10^{decades:.0f}; the limit "
-            "is "
-            f"10^{MAX_POWER_DECADES}. Shorten the deadline or scale the arrivals down: they are "
+            f"is 10^{MAX_POWER_DECADES}. Shorten the deadline or scale the arrivals down: they are "
             "bits per real channel use, and a trace takes `mean` or `scale`."
         )
 
@@ -98,13 +113,22 @@ def check_grid(terminal: Terminal) -> None:
         )
 
 
-def check_states(states: float) -> None:
-    """Refuse more states than the limit, or than there is memory for."""
+def check_states(states: float, memory_bytes: float | None = None) -> None:
+    """Refuse more states than the limit, or than there is memory for.
+
+    Args:
+        states: How many there are.
+        memory_bytes: What they need; by default, what independent draws would.
+
+    Raises:
+        LimitError: Saying what to change.
+    """
     advice = "Shorten the `deadline`, use a coarser `step`, or allow fewer values (`levels`)."
     if states > MAX_STATES:
         count = f"about {states:.3g}" if math.isfinite(states) else "over 1e200"
         raise LimitError(f"there are {count} states; the limit is {MAX_STATES:,}. {advice}")
-    needed, available = states * BYTES_PER_STATE, _available_memory()
+    needed = states * BYTES_PER_STATE if memory_bytes is None else memory_bytes
+    available = _available_memory()
     if needed > max(available, 1e6):
         raise LimitError(
             f"{states:,.0f} states need about {needed / 1e9:.2f} GB of memory, and "
@@ -118,14 +142,15 @@ def check_solvable(scenario: Scenario) -> None:
     for index, terminal in enumerate(scenario.terminals):
         with located(f"{scenario.source}: terminal {index}"):
             check_grid(terminal)
-            check_states(count_states(terminal))
+            check_states(count_states(terminal), count_bytes(terminal))
             if (moves := _count_moves(terminal)) > MAX_MOVES:
                 raise LimitError(
                     f"there are about {moves:.2g} pairs of state and rate; the limit is "
                     f"{MAX_MOVES:.0g}. Use a coarser `step`."
                 )
     with located(f"{scenario.source}: all terminals together"):
-        check_states(estimate(scenario).states)
+        size = estimate(scenario)
+        check_states(size.states, size.memory_bytes)
 
 
 def check_slots(slots: int, terminals: int) -> None:

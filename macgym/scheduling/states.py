@@ -6,12 +6,14 @@ numbered as in a heap: appending arrival `a` to block `b` gives `b * values + 1 
 `h` steps in block `b` has index `b * peak + h`, and the empty buffer has index 0.
 
 A *state* is a gain, an arrival and a carried buffer; tables over states have that shape.
+Between periodic frames several arrival states have the value 0. They share one digit in a block.
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from macgym import limits
 from macgym.scenario import Terminal
@@ -41,41 +43,52 @@ Moves.__new__ = renamed_arguments(lighter="one_step_less")(Moves.__new__)  # typ
 
 
 class StateSpace:
-    """All states of one terminal."""
+    """All states of one terminal on its grid.
+
+    Args:
+        terminal: Whose states they are. Only its values count, not their chances.
+
+    Raises:
+        LimitError: If there are too many states or rates.
+    """
 
     def __init__(self, terminal: Terminal) -> None:
         limits.check_grid(terminal)
         states = limits.count_states(terminal)
-        limits.check_states(states)
+        limits.check_states(states, limits.count_bytes(terminal))
         self.terminal = terminal
         self.size = int(states)
         self.units = terminal.arrival_units
         self.carried_count = self.size // (len(self.units) * len(terminal.gain))
         self.shape = (len(terminal.gain), len(self.units), self.carried_count)
-        self.moves = Moves(*_build_moves(self.units, self.carried_count))
+        self._levels = self.units[terminal.arrivals.repeats :]
+        due, rest, one_step_less = _build_moves(self._levels, self.carried_count)
+        if terminal.arrivals.repeats:
+            due, rest = due[self.digits[self.units]], rest[self.digits[self.units]]
+        self.moves = Moves(due, rest, one_step_less)
 
     @cached_property
     def digits(self) -> Ints:
-        """For each number of steps, the index of that arrival, or -1."""
+        """For each number of steps, the digit of that arrival, or -1."""
         digits = np.full(self.units[-1] + 1, -1)
-        digits[self.units] = np.arange(len(self.units))
+        digits[self._levels] = np.arange(len(self._levels))
         return digits
 
     def describe(self, states: Ints) -> tuple[Floats, Floats]:
         """The buffers, in bits, and the gains of these flat state indices."""
         gain, arrival, carried = np.unravel_index(states, self.shape)
-        buffers = _buffers(self.units, self.terminal.deadline, carried, arrival)
+        buffers = _buffers(self._levels, self.terminal.deadline, carried, self.units[arrival])
         return buffers * self.terminal.step, self.terminal.gain.values[gain]
 
     def locate(self, buffers: Floats, gains: Floats) -> Ints:
         """The flat index of each buffer and gain, or -1 where that is no state."""
         step, known = self.terminal.step, self.terminal.gain
         units = np.rint(np.nan_to_num(buffers / step)).astype(np.int64)
-        index = _locate(units, self.digits, self.carried_count)
-        gain = known.index_of(gains)
-        valid = (index >= 0) & on_grid(buffers, step).all(axis=1)
+        carried = _locate(units, self.digits)
+        gain, arrival = known.index_of(gains), self.terminal.arrivals.states_of(units * step)
+        valid = (carried >= 0) & on_grid(buffers, step).all(axis=1)
         valid &= np.isclose(known.values[gain], gains, rtol=1e-6, atol=0)
-        return np.where(valid, gain * self.shape[1] * self.shape[2] + index, -1)
+        return np.where(valid, state_index(self.shape, gain, arrival, carried), -1)
 
     def successors(self, table: Ints) -> Ints:
         """The carried buffer after each state, when it sends `table` steps."""
@@ -87,8 +100,36 @@ class StateSpace:
         return np.broadcast_to(totals, self.shape).copy()
 
 
+@register_jitable
+def state_index(shape: tuple[int, ...], gain: Any, arrival: Any, carried: Any) -> Any:
+    """The flat index of a state, or of arrays of them, in Python or in compiled code."""
+    return (gain * shape[1] + arrival) * shape[2] + carried
+
+
+@inlined
+def longer_block(block: int, digit: int, digits: int) -> int:
+    """The block with one more arrival behind the head."""
+    return block * digits + 1 + digit
+
+
+@inlined
+def carried_index(block: int, head: int, peak: int) -> int:
+    """The index of the carried buffer with this block and head."""
+    return block * peak + head
+
+
+@inlined
+def _appended(index: int, digit: int, units: int, digits: int, peak: int) -> int:
+    """A carried buffer's index, once an arrival of `units` steps with this digit has joined it."""
+    if index == 0:
+        return units
+    block, head = divmod(index - 1, peak)
+    return carried_index(longer_block(block, digit, digits), head + 1, peak)
+
+
 @inlined
 def after_sending(moves: Moves, arrival: int, carried: int, rate: int) -> int:
+    """The carried buffer after one state sends a legal rate, in steps."""
     following = moves.rest[arrival, carried]
     for _ in range(rate - moves.due[arrival, carried]):
         following = moves.one_step_less[following]
@@ -107,12 +148,17 @@ def after_states(moves: Moves, states: Ints, rates: Ints) -> Ints:
     return following
 
 
-@inlined
-def _append(index: int, arrival: int, units: Ints) -> int:
-    if index == 0:
-        return int(units[arrival])
-    block, head = divmod(index - 1, units[-1])
-    return int((block * len(units) + 1 + arrival) * units[-1] + head + 1)
+@compiled
+def follow_table(
+    moves: Moves, table: Ints, arrivals: Ints, gains: Ints, carried: int
+) -> tuple[Floats, int]:
+    """The steps that a table sends along states of arrival and gain, and what it carries last."""
+    rates = np.empty(len(arrivals))
+    for slot in range(len(arrivals)):
+        rate = table[gains[slot], arrivals[slot], carried]
+        carried = after_sending(moves, arrivals[slot], carried, rate)
+        rates[slot] = rate
+    return rates, carried
 
 
 @compiled
@@ -122,7 +168,7 @@ def _build_moves(units: Ints, count: int) -> tuple[Ints, Ints, Ints]:
     without_head = np.zeros(blocks * values + 1, np.int32)
     for block in range(1, len(without_head)):
         before, arrival = divmod(block - 1, values)
-        without_head[block] = _append(without_head[before], arrival, units)
+        without_head[block] = _appended(without_head[before], arrival, units[arrival], values, peak)
     one_step_less = np.arange(-1, count - 1).astype(np.int32)
     one_step_less[0] = 0
     for block in range(blocks):
@@ -131,7 +177,7 @@ def _build_moves(units: Ints, count: int) -> tuple[Ints, Ints, Ints]:
     rest = np.zeros((values, count), np.int32)
     for arrival in range(values):
         for carried in range(count):
-            full = _append(carried, arrival, units)
+            full = _appended(carried, arrival, units[arrival], values, peak)
             if full < count:
                 rest[arrival, carried] = full
             else:  # The head has reached the front, so it must leave now.
@@ -141,10 +187,10 @@ def _build_moves(units: Ints, count: int) -> tuple[Ints, Ints, Ints]:
 
 
 @compiled
-def _buffers(units: Ints, deadline: int, carried: Ints, arrival: Ints) -> Ints:
+def _buffers(units: Ints, deadline: int, carried: Ints, latest: Ints) -> Ints:
     buffers = np.zeros((len(carried), deadline), np.int64)
     for row in range(len(carried)):
-        buffers[row, -1] = units[arrival[row]]
+        buffers[row, -1] = latest[row]
         if carried[row]:
             block, head = divmod(carried[row] - 1, units[-1])
             place = deadline - 2
@@ -157,21 +203,20 @@ def _buffers(units: Ints, deadline: int, carried: Ints, arrival: Ints) -> Ints:
 
 
 @compiled
-def _locate(buffers: Ints, digits: Ints, count: int) -> Ints:
+def _locate(buffers: Ints, digits: Ints) -> Ints:
+    """The carried part of each buffer, or -1 where the whole is no state."""
     peak, values = len(digits) - 1, digits[-1] + 1
     found = np.full(len(buffers), -1)
     for row in range(len(buffers)):
-        block = head = 0
+        index = 0
         for place in range(buffers.shape[1]):
             entry, last = buffers[row, place], place == buffers.shape[1] - 1
-            if not 0 <= entry <= peak or ((head or last) and digits[entry] < 0):
+            if not 0 <= entry <= peak or ((index or last) and digits[entry] < 0):
                 break
             if last:
-                found[row] = digits[entry] * count + block * peak + head
-            elif head:
-                block = block * values + 1 + digits[entry]
+                found[row] = index
             else:
-                head = entry
+                index = _appended(index, digits[entry], entry, values, peak)
     return found
 
 

@@ -9,6 +9,7 @@ from scipy.sparse import csgraph, linalg
 from macgym.law import Usage
 from macgym.scenario import Terminal
 from macgym.scheduling.states import StateSpace
+from macgym.sources.draws import NextDraw
 from macgym.support.arrays import Floats, Ints, compiled
 
 _ELIMINATE_UP_TO = 300
@@ -16,7 +17,7 @@ _MAX_ITERATIONS = 5000
 
 
 def draw_probabilities(terminal: Terminal) -> Floats:
-    """The probability of each gain (row) and arrival (column)."""
+    """The long-run probability of each gain (row) and arrival (column)."""
     return np.outer(terminal.gain.probabilities, terminal.arrivals.probabilities)
 
 
@@ -32,11 +33,33 @@ def transition_matrix(following: Ints, chances: Floats) -> Any:
     return matrix
 
 
-def occupancy(matrix: Any) -> Floats:
+def context_matrix(following: Ints, draw: NextDraw) -> Any:
+    """The sparse matrix between pairs of context and carried buffer, numbered as VIA's values."""
+    count = following.shape[2]
+    if len(draw.shares) == 1:
+        return transition_matrix(following, np.outer(draw.gain_rows, draw.arrival_rows))
+    chances = sparse.kron(sparse.csr_array(draw.gain_rows), sparse.csr_array(draw.arrival_rows))
+    columns = (draw.contexts[:, :, None] * count + following).ravel()
+    sending = sparse.csr_array(
+        (np.ones(len(columns)), columns, np.arange(len(columns) + 1)),
+        shape=(len(columns), len(draw.shares) * count),
+    )
+    return sparse.kron(chances, sparse.eye_array(count), format="csr") @ sending
+
+
+def occupancy(matrix: Any, known: tuple[Ints, Floats] | None = None) -> Floats:
     """The long-run share of time in each state, from state 0.
 
     This holds for periodic chains, and for ones with several closed classes: each class counts
     by the probability of ending in it.
+
+    Args:
+        matrix: The sparse chances, from a row to a column.
+        known: A group for each state, and each group's long-run share. Starting from those
+            spares the wait for slow sources to mix.
+
+    Returns:
+        A share for each state.
     """
     _, labels = csgraph.connected_components(matrix, connection="strong")
     reached = csgraph.breadth_first_order(matrix, 0, return_predecessors=False)
@@ -52,30 +75,99 @@ def occupancy(matrix: Any) -> Floats:
     shares = np.zeros(matrix.shape[0])
     for label, chance in zip(closed, entered / entered.sum(), strict=True):
         members = np.flatnonzero(labels == label)
-        shares[members] = chance * _stationary(matrix, members)
+        shares[members] = chance * _stationary(matrix, members, known)
     return shares
 
 
+def state_shares(space: StateSpace, table: Ints, terminal: Terminal) -> Floats:
+    """The long-run share of time in each state, from an empty buffer and stationary sources.
+
+    Args:
+        space: The states.
+        table: The rate in each, in steps.
+        terminal: Whose chances drive the chain. It has the arrivals and gains of `space`.
+
+    Returns:
+        A share for each gain, arrival and carried buffer.
+    """
+    draw, following = NextDraw.of(terminal.arrivals, terminal.gain), space.successors(table)
+    if len(draw.shares) == 1:
+        chances = draw_probabilities(terminal)
+        return chances[:, :, None] * occupancy(transition_matrix(following, chances))
+    starts, columns, chances, nodes = _half_steps(following, draw)
+    matrix = sparse.csr_array((chances, columns, starts), shape=(len(nodes), len(nodes)))
+    matrix.sum_duplicates()
+    drawn = np.outer(terminal.gain.probabilities, terminal.arrivals.row_probabilities)
+    group_shares = np.concatenate([draw.shares, drawn.ravel(), [0]]) / 2
+    shares = np.zeros((len(group_shares), space.carried_count))
+    shares.ravel()[nodes] = occupancy(matrix, (nodes // space.carried_count, group_shares))
+    halfway = shares[len(draw.shares) : -1].reshape(*drawn.shape, -1)
+    return np.asarray(draw.arrival_rows.T @ (halfway / halfway.sum()))
+
+
 def long_run_usage(space: StateSpace, table: Ints, terminal: Terminal) -> Usage:
-    """The joint distribution of rate and gain under `terminal`'s probabilities, from empty."""
-    chances = draw_probabilities(terminal)
-    shares = occupancy(transition_matrix(space.successors(table), chances))
+    """The joint distribution of rate and gain. The arguments are those of `state_shares`."""
     mass: Floats = np.array(
         [
-            np.bincount(rates.ravel(), np.outer(chance, shares).ravel(), terminal.max_units + 1)
-            for rates, chance in zip(table, chances, strict=True)
+            np.bincount(rates.ravel(), shares.ravel(), terminal.max_units + 1)
+            for rates, shares in zip(table, state_shares(space, table, terminal), strict=True)
         ]
     )
     gains, units = np.nonzero(mass)
     return Usage(units * terminal.step, terminal.gain.values[gains], mass[gains, units])
 
 
-def _stationary(matrix: Any, members: Ints) -> Floats:
+@compiled
+def _half_steps(following: Ints, draw: NextDraw) -> tuple[Ints, Ints, Floats, Ints]:
+    """The reachable part of a chain that draws the gain and the arrival in turns, as CSR arrays.
+
+    Taking turns needs the sum of their counts in each row, and not their product. The last result
+    holds each row's group times the carried buffers, plus its own. The groups are the contexts,
+    then each gain with each arrival row, then the start.
+    """
+    gain_rows, arrival_rows, shares = draw
+    (gains, _, count), rows, contexts = following.shape, len(arrival_rows), len(shares)
+    origin = (contexts + gains * rows) * count
+    numbers, nodes = np.full(origin + 1, -1, np.int32), np.empty(origin + 1, np.int64)
+    starts = np.zeros(origin + 2, np.int64)
+    columns, chances = np.empty(1024, np.int32), np.empty(1024)
+    nodes[0], found, done, entries = origin, 1, 0, 0
+    while done < found:
+        group, carried = divmod(nodes[done], count)
+        gain, row = divmod(group if group < contexts else group - contexts, rows)
+        options = shares if not done else gain_rows[gain] if group < contexts else arrival_rows[row]
+        while entries + len(options) > len(columns):
+            columns = np.concatenate((columns, np.empty_like(columns)))
+            chances = np.concatenate((chances, np.empty_like(chances)))
+        for option in range(len(options)):
+            if not options[option]:
+                continue
+            if not done:
+                node = option * count
+            elif group < contexts:
+                node = (contexts + option * rows + row) * count + carried
+            else:
+                context = gain % len(gain_rows) * rows + option % rows
+                node = context * count + following[gain, option, carried]
+            if numbers[node] < 0:
+                numbers[node], nodes[found] = found, node
+                found += 1
+            columns[entries], chances[entries] = numbers[node], options[option]
+            entries += 1
+        done += 1
+        starts[done] = entries
+    return starts[: found + 1], columns[:entries], chances[:entries], nodes[:found]
+
+
+def _stationary(matrix: Any, members: Ints, known: tuple[Ints, Floats] | None) -> Floats:
     """The stationary distribution of one closed class."""
     if len(members) <= _ELIMINATE_UP_TO:
         return _eliminate(matrix.indptr, matrix.indices, matrix.data, members)
     inside = matrix[members][:, members].T.tocsr()
     shares = np.full(len(members), 1 / len(members))
+    if known:
+        groups = known[0][members]
+        shares = known[1][groups] / np.bincount(groups)[groups]
     for _ in range(_MAX_ITERATIONS):
         moved = inside @ shares
         # Each state must settle relative to itself: rare states can carry vast powers.

@@ -4,54 +4,96 @@
 
 `chances[g, a]` is the probability of gain `g` with arrival `a`, and `received` is indexed by the
 rate in steps.
+
+With memory, a `NextDraw` takes the place of `chances`, and W holds one stretch of values for each
+context. No rate changes the context, so only differences within a stretch matter. Each stretch is
+therefore kept at 0 for the empty buffer, and the iteration need not wait for slow sources to mix.
 """
 
 import numpy as np
 
 from macgym.scheduling.states import Moves
-from macgym.support.arrays import Floats, Ints, compiled
+from macgym.sources.draws import NextDraw
+from macgym.support.arrays import Floats, Ints, compiled, inlined
 
 #: The share of each update that is applied. Below 1, it makes periodic chains converge.
 DAMPING = 0.9
 _EPSILON = 2.0**-52
 
 
+@inlined
+def add_convex_minima(
+    moves: Moves, arrival: int, costs: Floats, values: Floats, chance: float, out: Floats
+) -> None:
+    """Add `chance` times each carried buffer's least cost under one draw to `out`.
+
+    For convex costs, and values that T produced, the objective is convex in the rate, and one
+    step less in the buffer lowers the best rate by at most one step. So each search starts from
+    the last and stops at the first rise.
+    """
+    due, rest, one_step_less = moves
+    # Unsigned indices spare the checks for negative ones, which would double the time.
+    one, carried = np.uint64(1), np.uint64(len(values))
+    rate = following = np.uint64(0)
+    while carried:
+        carried -= one
+        if rate and np.uint64(one_step_less[carried + one]) == carried:
+            rate -= one
+        else:
+            rate = np.uint64(due[arrival, carried])
+            following = np.uint64(rest[arrival, carried])
+        best = costs[rate] + values[following]
+        while following:
+            less = np.uint64(one_step_less[following])
+            option = costs[rate + one] + values[less]
+            if not option < best:
+                break
+            best, rate, following = option, rate + one, less
+        out[carried] += chance * best
+
+
+@inlined
+def _add_minima(
+    moves: Moves,
+    arrival: int,
+    costs: Floats,
+    values: Floats,
+    chance: float,
+    out: Floats,
+    choices: Ints,
+    least: float,
+    tie: float,
+) -> None:
+    """As `add_convex_minima`, assuming only that cost rises with the rate, and noting the rates."""
+    due, rest, one_step_less = moves
+    for carried in range(len(values)):
+        rate, following = due[arrival, carried], rest[arrival, carried]
+        best = chosen = costs[rate] + values[following]
+        choice = rate
+        while following:
+            rate, following = rate + 1, one_step_less[following]
+            if costs[rate] + least >= best:
+                break
+            option = costs[rate] + values[following]
+            best = min(best, option)
+            if option < chosen - tie - 64 * _EPSILON * abs(option):
+                chosen, choice = option, rate
+        choices[carried] = choice
+        if chance:
+            out[carried] += chance * best
+
+
 @compiled
 def convex_sweep(
     moves: Moves, chances: Floats, gains: Floats, received: Floats, values: Floats, out: Floats
 ) -> None:
-    """Apply T in a few operations per state, for convex costs and values that T produced.
-
-    The objective is then convex in the rate, and one step less in the buffer lowers the best rate
-    by at most one step. So each search starts from the last and stops at the first rise.
-    """
-    due, rest, one_step_less = moves
-    # Unsigned indices spare the checks for negative ones, which would double the time.
-    one, count = np.uint64(1), np.uint64(len(values))
+    """Apply T in a few operations per state, for convex costs and values that T produced."""
     out[:] = 0.0
     for gain in range(len(gains)):
         costs = received * (1.0 / gains[gain])
-        for arrival in range(due.shape[0]):
-            chance = chances[gain, arrival]
-            if chance == 0:
-                continue
-            rate = following = np.uint64(0)
-            carried = count
-            while carried:
-                carried -= one
-                if rate and np.uint64(one_step_less[carried + one]) == carried:
-                    rate -= one
-                else:
-                    rate = np.uint64(due[arrival, carried])
-                    following = np.uint64(rest[arrival, carried])
-                best = costs[rate] + values[following]
-                while following:
-                    less = np.uint64(one_step_less[following])
-                    option = costs[rate + one] + values[less]
-                    if not option < best:
-                        break
-                    best, rate, following = option, rate + one, less
-                out[carried] += chance * best
+        for arrival in range(chances.shape[1]):
+            if chances[gain, arrival]:
+                add_convex_minima(moves, arrival, costs, values, chances[gain, arrival], out)
 
 
 @compiled
@@ -69,28 +111,60 @@ def full_sweep(
 
     A higher rate must win by more than `tie`, so ties go to the lowest.
     """
-    due, rest, one_step_less = moves
     least = values.min()
     out[:] = 0.0
     for gain in range(len(gains)):
-        inverse = 1.0 / gains[gain]
-        for arrival in range(due.shape[0]):
-            for carried in range(len(values)):
-                rate, following = due[arrival, carried], rest[arrival, carried]
-                best = chosen = received[rate] * inverse + values[following]
-                choice = rate
-                while following:
-                    rate, following = rate + 1, one_step_less[following]
-                    cost = received[rate] * inverse
-                    if cost + least >= best:
-                        break
-                    option = cost + values[following]
-                    best = min(best, option)
-                    if option < chosen - tie - 64 * _EPSILON * abs(option):
-                        chosen, choice = option, rate
-                table[gain, arrival, carried] = choice
-                if chances[gain, arrival]:
-                    out[carried] += chances[gain, arrival] * best
+        costs = received * (1.0 / gains[gain])
+        for arrival in range(chances.shape[1]):
+            chance, choices = chances[gain, arrival], table[gain, arrival]
+            _add_minima(moves, arrival, costs, values, chance, out, choices, least, tie)
+
+
+@compiled
+def _spread(chances: Floats, part: Floats, out: Floats) -> None:
+    """Add `part` to each stretch of `out`, by that stretch's chance."""
+    for row in range(len(chances)):
+        chance = chances[row]
+        if chance > 0:
+            stretch = out[row * len(part) : (row + 1) * len(part)]
+            for index in range(len(part)):
+                stretch[index] += chance * part[index]
+
+
+@compiled
+def memory_sweep(
+    moves: Moves,
+    draw: NextDraw,
+    gains: Floats,
+    received: Floats,
+    values: Floats,
+    out: Floats,
+    table: Ints,
+    tie: float,
+) -> None:
+    """`full_sweep` over all contexts or, with a negative `tie`, `convex_sweep`.
+
+    It averages over the arrival and then over the gain, which costs the sum of their counts for
+    each state, and not their product.
+    """
+    gain_rows, arrival_rows, _ = draw
+    arrivals, count = moves.due.shape
+    minima, by_arrival = np.empty(count), np.empty(len(arrival_rows) * count)
+    out[:] = 0.0
+    for gain in range(len(gains)):
+        costs = received * (1.0 / gains[gain])
+        by_arrival[:] = 0.0
+        for arrival in range(arrivals):
+            context = gain % len(gain_rows) * len(arrival_rows) + arrival % len(arrival_rows)
+            own = values[context * count : (context + 1) * count]
+            minima[:] = 0.0
+            if tie < 0:
+                add_convex_minima(moves, arrival, costs, own, 1.0, minima)
+            else:
+                choices = table[gain, arrival]
+                _add_minima(moves, arrival, costs, own, 1.0, minima, choices, own.min(), tie)
+            _spread(arrival_rows[:, arrival], minima, by_arrival)
+        _spread(gain_rows[:, gain], by_arrival, out)
 
 
 @compiled
@@ -142,4 +216,49 @@ def iterate(
         damped_update(values, swept, discount, DAMPING)
     full_sweep(moves, chances, gains, received, values, swept, table, 100 * tolerance * max(low, 0))
     low, high = bounds(values, swept, discount, chances.size)
+    return low, high, sweeps
+
+
+@compiled
+def memory_bounds(
+    draw: NextDraw, values: Floats, swept: Floats, discount: float
+) -> tuple[float, float]:
+    """The mean of each context's `bounds`. Every scheduler meets the contexts equally often."""
+    count, draws = len(values) // len(draw.shares), draw.gain_rows.shape[1]
+    draws += draw.arrival_rows.shape[1]
+    low = high = 0.0
+    for context, share in enumerate(draw.shares):
+        if share:
+            own = slice(context * count, (context + 1) * count)
+            least, most = bounds(values[own], swept[own], discount, draws)
+            low, high = low + share * least, high + share * most
+    return low, high
+
+
+@compiled
+def memory_iterate(
+    moves: Moves,
+    draw: NextDraw,
+    gains: Floats,
+    received: Floats,
+    values: Floats,
+    discount: float,
+    tolerance: float,
+    max_sweeps: int,
+    table: Ints,
+) -> tuple[float, float, int]:
+    """`iterate`, for values that depend on the context."""
+    swept, count = np.empty(len(values)), moves.due.shape[1]
+    sweeps, low = 0, 0.0
+    while sweeps < max_sweeps:
+        sweeps += 1
+        memory_sweep(moves, draw, gains, received, values, swept, table, -1.0)
+        low, high = memory_bounds(draw, values, swept, discount)
+        if high - low <= 0.5 * tolerance * low:
+            break
+        for start in range(0, len(values), count):
+            own = slice(start, start + count)
+            damped_update(values[own], swept[own], discount, DAMPING)
+    memory_sweep(moves, draw, gains, received, values, swept, table, 100 * tolerance * max(low, 0))
+    low, high = memory_bounds(draw, values, swept, discount)
     return low, high, sweeps

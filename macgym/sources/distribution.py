@@ -148,24 +148,28 @@ class Distribution:
         nearest = np.searchsorted((self.values[1:] + self.values[:-1]) / 2, values)
         return nearest * (nearest > self.repeats) if self.repeats else nearest
 
-    def states_along(self, values: Floats) -> Ints:
+    def states_along(self, values: Floats, previous: int = -1) -> Ints:
         """The state in each slot of a path.
 
         Args:
             values: The draws, in order, along the last axis.
+            previous: The state before the first slot. With -1 it is unknown, and any zeros before
+                the first frame count from the earliest state that could have led to that frame.
 
         Returns:
-            The state of the nearest value. Zeros before the first frame count from the earliest
-            state that could have led to that frame.
+            The state of the nearest value in each slot.
         """
         states = self.index_of(values)
         if not self.repeats or not states.size:
             return states
         slots, frames = np.arange(states.shape[-1]), states > 0
-        first = frames.argmax(axis=-1)[..., None]
-        leads = self.rows.T[np.take_along_axis(states, first, -1)[..., 0], : self.repeats + 1] > 0
-        waited = (leads & (np.arange(self.repeats + 1) >= first - 1)).argmax(axis=-1)[..., None]
-        before = np.where(first > 0, np.minimum(first - waited - 2, -1), -1)
+        # The slot of the last frame before the path.
+        before = np.array(-1 if previous > self.repeats else -2 - previous)
+        if previous < 0:
+            first = frames.argmax(axis=-1)[..., None]
+            leads = self.rows.T[np.take_along_axis(states, first, -1)[..., 0], : self.repeats + 1]
+            fits = (leads > 0) & (np.arange(self.repeats + 1) >= first - 1)
+            before = np.minimum(first - fits.argmax(axis=-1)[..., None] - 2, -1)
         latest = np.maximum.accumulate(np.where(frames, slots, before), axis=-1)
         return np.where(frames, states, np.minimum(slots - latest - 1, self.repeats))
 
