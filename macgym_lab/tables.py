@@ -3,10 +3,21 @@
 import math
 from dataclasses import dataclass, field
 
+#: Stands in a cell for a figure that cannot be had.
+MISSING = "-"
+
 
 @dataclass(frozen=True)
 class Table:
-    """Columns are numbers, aligned right, unless their heading is in `text_columns`."""
+    """A table whose cells are already text.
+
+    Args:
+        title: What stands above it.
+        headings: One for each column.
+        rows: The cells.
+        text_columns: The headings of the columns that are aligned left. The rest hold numbers.
+        notes: Lines that stand below it.
+    """
 
     title: str
     headings: list[str]
@@ -15,21 +26,65 @@ class Table:
     notes: list[str] = field(default_factory=list)
 
 
-def percent(fraction: float, digits: int = 2) -> str:
+def percent(fraction: float | None, digits: int = 2) -> str:
+    """A fraction as a signed percentage.
+
+    Args:
+        fraction: 0.01 for one per cent, or None if there is no figure.
+        digits: The decimals to show.
+
+    Returns:
+        Text such as "+1.00%".
+    """
+    if fraction is None:
+        return MISSING
     value = round(100 * fraction, digits) + 0.0
     return f"{value:+.{digits}f}%" if abs(value) < 1e6 else f"{value:+.3g}%"
 
 
-def power_text(power: float, ci95: float = 0.0) -> str:
-    """An exact power in full; a simulated one to the digits that its interval supports."""
+def power_text(power: float | None, ci95: float = 0.0) -> str:
+    """An exact power in full, and a simulated one to the digits that its interval supports.
+
+    Args:
+        power: The figure, or None if there is none.
+        ci95: Half the width of its interval: 0 if it is exact, infinite if none can be given.
+
+    Returns:
+        Text such as "98.51 ± 0.12".
+    """
+    if power is None:
+        return MISSING
     if not ci95:
         return f"{power:.7g}"
+    if not math.isfinite(ci95):
+        return f"{power:.4g}"
     if not 1e-6 < ci95 < 1e6:
         return f"{power:.4g} ± {ci95:.2g}"
     decimals = max(1 - math.floor(math.log10(ci95)), 0)
     return f"{power:.{decimals}f} ± {ci95:.{decimals}f}"
 
 
+def dbm_text(watts: float | None) -> str:
+    """A power in decibels above a milliwatt.
+
+    Args:
+        watts: The power, or None if there is no figure.
+
+    Returns:
+        The number alone, such as "-14.00".
+    """
+    return f"{10 * math.log10(watts) + 30:.2f}" if watts else MISSING
+
+
 def facts(title: str, entries: dict[str, str], notes: list[str] | None = None) -> Table:
-    """A table of names and values, without headings."""
+    """A table of names and values.
+
+    Args:
+        title: What stands above it.
+        entries: The value of each name.
+        notes: Lines that stand below it.
+
+    Returns:
+        A table without headings.
+    """
     return Table(title, ["", ""], [list(entry) for entry in entries.items()], ("",), notes or [])

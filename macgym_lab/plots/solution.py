@@ -1,22 +1,39 @@
 """Pictures of a law and its schedulers."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from macgym import Solution, TableScheduler
-from macgym_lab.describe import rate_grid
-from macgym_lab.plots import colour, panels
+from macgym_lab.describe import Sample, height_in_use, rate_grid, sample_play
+from macgym_lab.plots import colour, panel_rows, panels
+
+if TYPE_CHECKING:
+    from macgym.solver import RealSolution
 
 _MAX_PICTURED = 6
 _HEAT_ROWS = 18
+_MAX_DOTS = 3000
+_HEIGHT_LABEL = "sum-rate (a layer at x costs $4^x$)"
 
 
-def law_figure(solution: Solution) -> Figure:
-    figure, (stack, curves) = panels(2)
-    draw_stack(stack, solution)
+def law_figure(solution: "Solution | RealSolution") -> Figure:
+    """A solution's law.
+
+    Args:
+        solution: The solver's, on the grid or at real rates.
+
+    Returns:
+        Its layers, beside the power that each of the first few terminals pays.
+    """
+    figure, (layers, curves) = panels(2)
+    if isinstance(solution, Solution):
+        draw_stack(layers, solution)
+    else:
+        draw_shares(layers, solution)
     for index, terminal in enumerate(solution.scenario.terminals[:_MAX_PICTURED]):
         if terminal.peak_units:
             rates = np.linspace(0, terminal.arrivals.largest, 241)[8:]
@@ -37,8 +54,41 @@ def law_figure(solution: Solution) -> Figure:
     return figure
 
 
+def draw_shares(axes: Any, solution: "RealSolution") -> None:
+    """Draw a law of shared layers: at each height, a bar divided among the terminals.
+
+    Args:
+        axes: Matplotlib's.
+        solution: The solver's at real rates. Its law is drawn as high as its schedulers fill it.
+    """
+    law, count = solution.law, len(solution.scenario)
+    top = height_in_use(law, sample_play(solution.scenario, solution.schedulers))
+    heights = np.append(law.heights, max(top, law.heights[-1]))
+    shares = np.vstack([law.shares, np.full((2, count), 1 / count)])
+    edges = np.column_stack([np.zeros(len(shares)), shares.cumsum(axis=1)])
+    for index in range(count):
+        label = f"terminal {index}" if index < _MAX_PICTURED else None
+        sides = edges[:, index], edges[:, index + 1]
+        axes.fill_betweenx(heights, *sides, step="post", color=colour(index), lw=0, label=label)
+    axes.grid(False)
+    axes.xaxis.set_major_formatter("{x:.0%}")
+    axes.legend(fontsize=8, loc="lower right", framealpha=0.9, edgecolor="none")
+    axes.set(
+        xlim=(0, 1),
+        ylim=(0, top),
+        xlabel="share of the layer",
+        ylabel=_HEIGHT_LABEL,
+        title="The law: shared layers",
+    )
+
+
 def draw_stack(axes: Any, solution: Solution) -> None:
-    """A column for each terminal, filled where it owns the sum-rate axis."""
+    """Draw a law of whole layers: a column for each terminal, filled where it owns the axis.
+
+    Args:
+        axes: Matplotlib's.
+        solution: The solver's on the grid.
+    """
     terminals = solution.scenario.terminals
     filled = [0.0] * len(terminals)
     for owner, bottom, top in solution.law.layers:
@@ -52,13 +102,50 @@ def draw_stack(axes: Any, solution: Solution) -> None:
     axes.grid(False, axis="x")
     axes.set(
         xlabel="terminal (pale: rates above its largest arrival)",
-        ylabel="sum-rate (a layer at x costs $4^x$)",
+        ylabel=_HEIGHT_LABEL,
         title="The law: a stack of layers",
     )
 
 
+def real_schedulers_figure(solution: "RealSolution") -> Figure:
+    """The rates that real-rate schedulers sent along a simulated path.
+
+    Args:
+        solution: The solver's at real rates.
+
+    Returns:
+        For each of the first few terminals, its rate against the bits waiting, by gain.
+    """
+    samples = sample_play(solution.scenario, solution.schedulers)[:_MAX_PICTURED]
+    figure, every = panel_rows(len(samples), 3, 4.4, 3.6)
+    for index, (axes, sample) in enumerate(zip(every, samples, strict=True)):
+        _draw_sample(axes, sample)
+        axes.set(xlabel="bits waiting", ylabel="rate", title=f"Rates of terminal {index}")
+    return figure
+
+
+def _draw_sample(axes: Any, sample: Sample) -> None:
+    gains = np.unique(sample.gains)
+    shades = colormaps["viridis"](np.linspace(0, 0.85, len(gains)))
+    for rank, (gain, shade) in enumerate(zip(gains, shades, strict=True)):
+        own = np.flatnonzero(sample.gains == gain)[: _MAX_DOTS // len(gains)]
+        named = rank % (len(gains) // 7 + 1) == 0
+        label = f"gain {gain:.3g}" if named else None
+        axes.plot(sample.waiting[own], sample.rates[own], ".", ms=3, color=shade, label=label)
+    most = sample.rates.max()
+    axes.plot([0, most], [0, most], color="#888888", lw=0.8, ls=":", label="the whole buffer")
+    axes.legend(fontsize=8, frameon=False, markerscale=2.5, loc="lower right")
+
+
 def schedulers_figure(schedulers: Sequence[TableScheduler]) -> Figure:
-    """A heat map for each of the first few terminals, at its worst and best gain."""
+    """Schedulers on the grid.
+
+    Args:
+        schedulers: A table for each terminal.
+
+    Returns:
+        A heat map for each of the first few terminals, at its worst and best gain.
+    """
     maps = [
         (index, scheduler, gain)
         for index, scheduler in enumerate(schedulers)
@@ -71,23 +158,31 @@ def schedulers_figure(schedulers: Sequence[TableScheduler]) -> Figure:
 
 
 def draw_scheduler(axes: Any, index: int, scheduler: TableScheduler, gain: int) -> None:
+    """Draw a table's rates at one gain as a heat map.
+
+    Args:
+        axes: Matplotlib's.
+        index: The terminal, for the title.
+        scheduler: Its table.
+        gain: The position of the gain among the terminal's.
+    """
     terminal, grid = scheduler.space.terminal, rate_grid(scheduler, _HEAT_ROWS)
-    top = grid.rates.max() or 1
+    top, arrivals = np.nanmax(grid.rates) or 1, np.unique(terminal.arrivals.values)
     axes.imshow(grid.rates[gain], cmap="Blues", vmin=0, vmax=top, aspect="auto")
     for (row, column), rate in np.ndenumerate(
-        grid.rates[gain] if len(terminal.arrivals) <= 8 else np.empty((0, 0))
+        grid.rates[gain] if len(arrivals) <= 8 else np.empty((0, 0))
     ):
         axes.text(
             column,
             row,
-            f"{rate:.3g}",
+            "" if np.isnan(rate) else f"{rate:.3g}",
             ha="center",
             va="center",
             size=8,
             color="w" if rate > 0.6 * top else "k",
         )
-    ticks = range(0, len(terminal.arrivals), len(terminal.arrivals) // 9 + 1)
-    axes.set_xticks(ticks, [f"{terminal.arrivals.values[tick]:g}" for tick in ticks], size=8)
+    ticks = range(0, len(arrivals), len(arrivals) // 9 + 1)
+    axes.set_xticks(ticks, [f"{arrivals[tick]:g}" for tick in ticks], size=8)
     axes.set_yticks(range(len(grid.carried)), grid.carried, size=8)
     axes.grid(False)
     axes.set(
