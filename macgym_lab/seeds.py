@@ -1,5 +1,6 @@
 """Running several seeds in parallel, and summing them up."""
 
+import math
 import multiprocessing
 import os
 from collections.abc import Callable, Sequence
@@ -9,6 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from macgym.scoring.intervals import SEEDS_FOR_RANKS, median_interval
 from macgym_lab.console import Update
 from macgym_lab.tables import percent
 
@@ -16,6 +18,7 @@ _Result = TypeVar("_Result")
 
 
 def cores() -> int:
+    """How many this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -40,22 +43,44 @@ def in_parallel(jobs: Sequence[Callable[[], _Result]], update: Update) -> list[_
 
 @dataclass(frozen=True)
 class Summary:
-    """The median over seeds, its 95% percentile-bootstrap interval, and the largest value."""
+    """Some seeds' results.
+
+    Attributes:
+        median: Their median.
+        low: The lower end of its 95% interval, or -inf where none can be given.
+        high: The upper end, or inf.
+        worst: The largest result.
+        count: How many there are.
+    """
 
     median: float
     low: float
     high: float
     worst: float
+    count: int = 0
 
     @classmethod
     def of(cls, values: Sequence[float]) -> "Summary":
-        resampled = np.random.default_rng(0).choice(values, (10_000, len(values)))
-        low, high = np.quantile(np.median(resampled, axis=1), [0.025, 0.975]).tolist()
-        return cls(float(np.median(values)), low, high, float(max(values)))
+        """Sum up one result for each seed, with the interval of `median_interval`."""
+        low, high = median_interval(values)
+        return cls(float(np.median(values)), low, high, float(max(values)), len(values))
 
-    def as_gap(self) -> dict[str, object]:
-        return {"gap": self.median, "gap_interval": [self.low, self.high], "worst_gap": self.worst}
+    @property
+    def interval(self) -> list[float] | None:
+        """Both ends, for JSON, or None where there is no interval."""
+        return [self.low, self.high] if math.isfinite(self.high - self.low) else None
+
+    def interval_text(self) -> str:
+        """The interval of a gap as a table's cell, which is empty where there is none."""
+        return f"{percent(self.low)} to {percent(self.high)}" if self.interval else ""
+
+    def as_gap(self, key: str = "gap") -> dict[str, object]:
+        """The JSON entries of a gap with this name."""
+        return {key: self.median, f"{key}_interval": self.interval, f"worst_{key}": self.worst}
 
     def __str__(self) -> str:
-        interval = f"95% bootstrap interval {percent(self.low)} to {percent(self.high)}"
-        return f"median gap {percent(self.median)} ({interval}), worst {percent(self.worst)}"
+        kind = "95% interval" if self.count >= SEEDS_FOR_RANKS else "95% Student interval"
+        about = (
+            f"{kind} {self.interval_text()}" if self.interval else "too few seeds for an interval"
+        )
+        return f"median gap {percent(self.median)} ({about}), worst {percent(self.worst)}"

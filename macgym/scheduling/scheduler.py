@@ -10,9 +10,9 @@ from macgym.errors import InputError
 from macgym.law import Usage
 from macgym.scenario import Terminal
 from macgym.scheduling.buffer import send_legal
-from macgym.scheduling.states import Moves, StateSpace, after_sending, after_states
+from macgym.scheduling.states import StateSpace, after_states, follow_table
 from macgym.sources.paths import SamplePath
-from macgym.support.arrays import Floats, Ints, compiled
+from macgym.support.arrays import Floats, Ints
 from macgym.support.grid import on_grid, snapped
 
 _BATCH_ENTRIES = 1 << 18
@@ -116,22 +116,10 @@ class TableScheduler(Scheduler):
     def follow(self, path: SamplePath, carried: int) -> tuple[Floats, int]:
         """The rates along a path from a carried buffer, and the one that it ends on."""
         terminal = self.space.terminal
-        arrivals = terminal.arrivals.index_of(path.arrivals)
-        gains = terminal.gain.index_of(path.gains)
-        units, carried = _follow(self.space.moves, self.table, arrivals, gains, carried)
+        arrivals = terminal.arrivals.states_along(path.arrivals)
+        gains = terminal.gain.states_along(path.gains)
+        units, carried = follow_table(self.space.moves, self.table, arrivals, gains, carried)
         return units * terminal.step, carried
-
-
-@compiled
-def _follow(
-    moves: Moves, table: Ints, arrivals: Ints, gains: Ints, carried: int
-) -> tuple[Floats, int]:
-    rates = np.empty(len(arrivals))
-    for slot in range(len(arrivals)):
-        rate = table[gains[slot], arrivals[slot], carried]
-        carried = after_sending(moves, arrivals[slot], carried, rate)
-        rates[slot] = rate
-    return rates, carried
 
 
 def tabulate(scheduler: Scheduler, space: StateSpace) -> TableScheduler | None:
