@@ -5,12 +5,9 @@ A checkpoint is written in full before `run.json` is replaced, so a kill at any 
 run that opens.
 """
 
-import hashlib
 import json
 import os
 import platform
-import re
-import shutil
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -18,20 +15,17 @@ from dataclasses import asdict, dataclass, field
 from importlib import metadata
 from pathlib import Path, PurePosixPath
 
+from agents.store.ownership import MANIFEST, STARTING, RunFiles
 from agents.store.records import CurvePoint, Result, Settings
 from agents.store.scheduler_file import dump_scheduler, load_scheduler
 from macgym import InputError, Law, Scenario, Scheduler
 from macgym.law import law_from_dict
-from macgym.support.storage import PARTIAL_SUFFIX, to_csv, to_json, write_atomically
+from macgym.support.storage import LEDGER, checksum, to_csv, to_json
 
-FORMAT_VERSION = 1
-MANIFEST = "run.json"
+__all__ = ["FORMAT_VERSION", "MANIFEST", "Run", "RunFolder", "load_run"]
 
-_STARTING = ".starting"
-_OWN_NAMES = re.compile(
-    r"run\.json|result\.json|curve\.(csv|png)|scenario\.toml|terminal_\d+\.(arrivals|gain)\.npy"
-    r"|checkpoint-\d+|tensorboard"
-)
+FORMAT_VERSION = 2
+
 _LIBRARIES = (
     "macgym",
     "numpy",
@@ -46,7 +40,16 @@ _LIBRARIES = (
 
 @dataclass
 class Run:
-    """Training as of its latest checkpoint. `result` is None until it has finished."""
+    """Training as of its latest checkpoint.
+
+    Attributes:
+        scenario: What it trains on.
+        settings: How.
+        law: The law that its schedulers play under.
+        schedulers: One for each terminal, once a round has ended.
+        curve: The score after each round.
+        result: The final score, or None until it has finished.
+    """
 
     scenario: Scenario
     settings: Settings
@@ -57,59 +60,72 @@ class Run:
 
 
 class RunFolder:
+    """Where a run is saved. It deletes and replaces only that run's own files.
+
+    Args:
+        path: The folder, which need not exist.
+    """
+
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
         self.logs = self.path / "tensorboard"
         self._checksums: dict[str, str] = {}
         self._checkpoint = ""
+        self._files = RunFiles(self.path)
 
     @property
     def holds_run(self) -> bool:
+        """Whether there is a `run.json`, sound or not."""
         return os.path.exists(self.path / MANIFEST)
 
     def check_free(self, force: bool) -> None:
-        """Refuse a folder whose content a new run could overwrite."""
+        """Refuse a folder in which a new run would overwrite something.
+
+        Args:
+            force: Allow a run to be replaced, and other files to lie beside the new one.
+
+        Raises:
+            InputError: If the folder is in use, or another file has a name that a run needs.
+        """
         if os.path.lexists(self.path) and not self.path.is_dir():
             raise InputError(f"{self.path} is a file, not a folder")
-        if self.holds_run and not force:
-            raise InputError(
-                f"{self.path} already holds a run. Use --resume to go on with it, or --force to "
-                "replace it."
-            )
-        if self.holds_run or not self.path.is_dir() or (self.path / _STARTING).exists():
+        if not self.path.is_dir():
             return
-        names = sorted(entry.name for entry in self.path.iterdir())
-        if names and not force:
-            raise InputError(f"{self.path} is not empty. Choose another folder, or use --force.")
-        clashes = list(filter(_OWN_NAMES.fullmatch, names))
-        if clashes and not any(name.startswith("checkpoint-") for name in clashes):
+        own = self._files.own()
+        if self.holds_run and MANIFEST in own and not force:
             raise InputError(
-                f"{self.path} is no run, and one would overwrite its {clashes[0]}. Choose another "
-                "folder."
+                f"{self.path} already holds a run. Use `resume=True` to go on with it, or "
+                "`force=True` to replace it."
+            )
+        self._files.check(self._files.in_the_way())
+        used = any(entry.name != LEDGER for entry in self.path.iterdir())
+        if used and STARTING not in own and not force:
+            raise InputError(
+                f"{self.path} is not empty. Choose another folder, or use `force=True`."
             )
 
     def start(self, run: Run) -> None:
         """Begin a run here, in place of any other. Files that are no part of a run stay."""
         files = run.scenario.to_files()
-        write_atomically(self.path / _STARTING, b"")
-        (self.path / MANIFEST).unlink(missing_ok=True)
-        self._remove(_OWN_NAMES, keep="")
-        self._checksums = self._write(files)
+        self._files.check([*files, *self._files.in_the_way(logs=run.settings.tensorboard)])
+        self._files.write({STARTING: b""})
+        self._files.remove_all_but(STARTING)
+        self._checksums = self._files.write(files)
         self.save(run, [])
-        (self.path / _STARTING).unlink()
 
     def save(self, run: Run, learner_files: Sequence[Mapping[str, bytes]]) -> None:
         """Make `run` and each learner's files the checkpoint."""
+        self._files.check(["result.json", "curve.csv"])  # Now, and not after the last round.
         self._checkpoint = f"checkpoint-{len(run.curve)}"
         files = {f"{self._checkpoint}/law.json": to_json(run.law.to_dict()).encode()}
         for index, (scheduler, own) in enumerate(zip(run.schedulers, learner_files, strict=True)):
             for name, content in {"scheduler.npz": dump_scheduler(scheduler), **own}.items():
                 files[f"{self._prefix(index)}{name}"] = content
         lasting = {name: digest for name, digest in self._checksums.items() if "/" not in name}
-        self._checksums = {**lasting, **self._write(files)}
+        self._checksums = {**lasting, **self._files.write(files)}
         curve, result = [asdict(point) for point in run.curve], run.result and asdict(run.result)
         if result:
-            self._write(
+            self._files.write(
                 {"result.json": to_json(result).encode(), "curve.csv": to_csv(curve).encode()}
             )
         manifest = {
@@ -121,10 +137,8 @@ class RunFolder:
             "curve": curve,
             "sha256": self._checksums,
         }
-        write_atomically(self.path / MANIFEST, to_json(manifest))
-        self._remove(
-            re.compile(rf"checkpoint-\d+|\..*{re.escape(PARTIAL_SUFFIX)}"), keep=self._checkpoint
-        )
+        self._files.write({MANIFEST: to_json(manifest)})
+        self._files.remove_stale(self._checksums)
 
     def load(self) -> Run:
         """Read the run. Only JSON, TOML and arrays of numbers are opened: nothing is unpickled."""
@@ -139,10 +153,10 @@ class RunFolder:
         with self._reporting_damage(MANIFEST):
             manifest = json.loads((self.path / MANIFEST).read_bytes())
             version = int(manifest["format"])
-        if version != FORMAT_VERSION:
+        if version not in range(1, FORMAT_VERSION + 1):
             raise InputError(
-                f"{self.path} has format {version}, and this macgym reads format {FORMAT_VERSION}. "
-                "Upgrade macgym."
+                f"{self.path} has format {version}, and this macgym reads formats 1 to "
+                f"{FORMAT_VERSION}. Upgrade macgym."
             )
         with self._reporting_damage(MANIFEST):
             self._checksums, self._checkpoint = dict(manifest["sha256"]), manifest["checkpoint"]
@@ -176,27 +190,14 @@ class RunFolder:
     def _prefix(self, index: int) -> str:
         return f"{self._checkpoint}/terminal_{index}."
 
-    def _write(self, files: Mapping[str, bytes]) -> dict[str, str]:
-        for name, content in files.items():
-            write_atomically(self.path / name, content)
-        return {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
-
     def _read(self, name: str) -> bytes:
         with self._reporting_damage(name):
             if PurePosixPath(name).is_absolute() or ".." in PurePosixPath(name).parts:
                 raise ValueError("it lies outside the run")
             content = (self.path / name).read_bytes()
-            if hashlib.sha256(content).hexdigest() != self._checksums[name]:
+            if checksum(content) != self._checksums[name]:
                 raise ValueError("its checksum does not match")
         return content
-
-    def _remove(self, names: re.Pattern[str], keep: str) -> None:
-        for entry in self.path.iterdir():
-            if names.fullmatch(entry.name) and entry.name != keep:
-                if entry.is_dir() and not entry.is_symlink():
-                    shutil.rmtree(entry)
-                else:
-                    entry.unlink()
 
     @contextmanager
     def _reporting_damage(self, name: str) -> Iterator[None]:
@@ -205,15 +206,27 @@ class RunFolder:
         except InputError:
             raise
         except (OSError, ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            if MANIFEST not in self._files.own():
+                raise InputError(f"{self.path / MANIFEST} is not that of a macgym run") from None
             cause = getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
             raise InputError(
                 f"{self.path} is damaged: {name}: {cause}. Restore it from a copy, or train again "
-                "with --force."
+                "with `force=True`."
             ) from None
 
 
 def load_run(path: str | os.PathLike[str]) -> Run:
-    """The run saved in a folder."""
+    """Open a saved run. Nothing is unpickled, and torch is not needed.
+
+    Args:
+        path: The folder that `train` wrote.
+
+    Returns:
+        The `Run`, whose schedulers and law `macgym.evaluate` takes.
+
+    Raises:
+        InputError: If the folder holds no run, a damaged one, or one of a later format.
+    """
     return RunFolder(path).load()
 
 
