@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 from baselines import tdma, tuning
 from baselines.centralized import Centralized
-from baselines.offline import Offline
 from baselines.simple import Immediate, Robust, Spread
 from macgym import Scenario, Scheduler, Solution, TdmaLaw, solve, tdma_law, unit_deadline_law
 from macgym.errors import unknown
 from macgym.law import Pricing
 from macgym.scenario import ScenarioLike
+from macgym.scheduling.offline import Offline
 
 
 @dataclass(frozen=True)

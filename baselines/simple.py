@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from macgym import Distribution, Scheduler, Terminal, Usage
 from macgym.scheduling.buffer import send
+from macgym.scheduling.dd import robust_rate
 from macgym.sources.paths import SamplePath
-from macgym.support.arrays import Floats, compiled, inlined
+from macgym.support.arrays import Floats, compiled
 
 _MAX_CONVOLVED_UNITS = 5000
 
@@ -73,15 +74,6 @@ class Robust(Scheduler):
 
     def run(self, terminal: Terminal, path: SamplePath) -> Floats:
         return _run_robust(path.arrivals, terminal.deadline)
-
-
-@inlined
-def robust_rate(buffer: Floats) -> float:
-    rate = total = 0.0
-    for place in range(len(buffer)):
-        total += buffer[place]
-        rate = max(rate, total / (place + 1))
-    return rate
 
 
 @compiled

@@ -4,13 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from baselines.dd import DerivativeDirected
 from macgym import Law, Scenario, Scheduler, Usage, unit_deadline_law
 from macgym.law import stack_for_samples
+from macgym.scheduling.dd import BETAS, DerivativeDirected
 from macgym.scoring.evaluation import exact_usage, fastest_form
 from macgym.sources.paths import SamplePath, sample_paths
 
-BETAS = (0.1, 0.5, 0.8, 0.9, 0.97, 0.99, 0.997, 0.999)
 TUNING_SLOTS = 100_000
 _DD_ROUNDS = 6
 _TUNING_SAMPLE_SET = 1

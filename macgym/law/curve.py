@@ -32,7 +32,10 @@ class Curve(NamedTuple):
         with np.errstate(over="ignore"):
             costs = 4.0**heights * np.expm1(LN4 * slopes * thicknesses) / slopes
         edges = np.concatenate([[0.0], np.cumsum(thicknesses)])
-        return cls(edges, np.array(heights), np.concatenate([[0.0], np.cumsum(costs)]), slopes)
+        curve = cls(edges, np.array(heights, float), np.append(0.0, np.cumsum(costs)), slopes)
+        for array in curve:  # Solutions are remembered, and share their laws.
+            array.setflags(write=False)
+        return curve
 
 
 @inlined
@@ -89,3 +92,11 @@ def height_at_each(curve: Curve, rates: Floats) -> Floats:
     for index in range(len(rates)):
         heights[index] = height_at(curve, rates[index])
     return heights
+
+
+@compiled
+def rate_at_each(curve: Curve, heights: Floats) -> Floats:
+    rates = np.empty(len(heights))
+    for index in range(len(heights)):
+        rates[index] = rate_at(curve, heights[index])
+    return rates

@@ -43,6 +43,8 @@ class StackLaw(Law):
         self.owners = owned[starts]
         self.thicknesses = np.add.reduceat(np.broadcast_to(thicknesses, owned.shape), starts)
         self._edges = np.concatenate([[0.0], np.cumsum(self.thicknesses)])
+        for array in (self.owners, self.thicknesses):
+            array.setflags(write=False)
         masks = (self.owners == terminal for terminal in range(count))
         super().__init__([Curve.of(self.thicknesses[own], self._edges[:-1][own]) for own in masks])
 

@@ -1,22 +1,34 @@
 """What the solver returns."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from macgym.law import StackLaw
+from macgym.law import SharedLaw, StackLaw
 from macgym.scenario import Scenario
 from macgym.scheduling.scheduler import TableScheduler
+from macgym.solver.real.scheduler import RealScheduler
 
 #: `proved` means that the lower bound is within this share of the power.
 PROOF_TOLERANCE = 1e-6
+
+#: Called with the stage, the best power so far, and the lower bound.
+Progress = Callable[[str, float, float], None]
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
     """A law and schedulers, their exact average weighted sum-power, and a bound on all others.
 
-    No law and schedulers on this scenario's grid go below `lower_bound`. `history` is IterOpt's
-    power after each round, starting with that of sending at once. `stopped` says why the search
-    ended: "finished", "work", "time" or "interrupt".
+    Args:
+        scenario: What was solved, with its grid.
+        method: "optimal" or "iteropt".
+        law: The stack of whole layers.
+        schedulers: A table for each terminal.
+        power: What they spend together.
+        lower_bound: No law and schedulers on this grid go below it.
+        history: IterOpt's power after each round, starting with that of sending at once.
+        stopped: Why the search ended: "finished", "work", "time" or "interrupt".
     """
 
     scenario: Scenario
@@ -31,6 +43,49 @@ class Solution:
     @property
     def proved(self) -> bool:
         return self.lower_bound >= self.power * (1 - PROOF_TOLERANCE)
+
+    def gap(self, power: float) -> float:
+        """`power / self.power - 1`, or 0 when there is nothing to send."""
+        return relative_gap(power, self.power)
+
+
+@dataclass(frozen=True, eq=False)
+class RealSolution:
+    """A scheme at real rates, the power that it spends, and a bound on every other scheme.
+
+    Args:
+        scenario: What was solved. Its `step` plays no part.
+        law: The shared layers.
+        schedulers: One for each terminal. They take any real buffer and gain.
+        power: Their exact average weighted sum-power.
+        lower_bound: No scheme goes below it: at any rates, with any memory or chance, under any
+            law that is free of outage.
+        tolerance: The `max_gap` that was asked for.
+        rounds: The laws that were tried.
+        stopped: "finished" if `max_gap` is within the tolerance. Otherwise "work", "time",
+            "interrupt", or "size" where closing the gap would take too fine a lattice.
+    """
+
+    scenario: Scenario
+    law: SharedLaw
+    schedulers: tuple[RealScheduler, ...]
+    power: float
+    lower_bound: float
+    tolerance: float
+    rounds: int
+    stopped: str
+
+    @property
+    def max_gap(self) -> float:
+        """`power / lower_bound - 1`: the most by which `power` can exceed the optimum."""
+        if not self.lower_bound:
+            return math.inf if self.power else 0.0
+        return relative_gap(self.power, self.lower_bound)
+
+    @property
+    def proved(self) -> bool:
+        """Whether `max_gap` is within the tolerance."""
+        return self.max_gap <= self.tolerance
 
     def gap(self, power: float) -> float:
         """`power / self.power - 1`, or 0 when there is nothing to send."""

@@ -25,6 +25,8 @@ MOVED_MODULES = {
     "agents.scheduler_file": "agents.store.scheduler_file",
     "agents.shaping": "agents.features.shaping",
     "agents.training": "agents.loops.training",
+    "baselines.dd": "macgym.scheduling.dd",
+    "baselines.offline": "macgym.scheduling.offline",
     "macgym.arrays": "macgym.support.arrays",
     "macgym.buffer": "macgym.scheduling.buffer",
     "macgym.chain": "macgym.scoring.chain",

@@ -1,20 +1,23 @@
 """The search for the best law: IterOpt, coarser grids, swaps, then branch and bound."""
 
+import importlib
 import math
 import time
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from macgym import limits
-from macgym.errors import InputError, unknown
-from macgym.scenario import Scenario, ScenarioLike, Terminal
+from macgym.scenario import Scenario, Terminal
 from macgym.solver.grid.branching import BranchAndBound
 from macgym.solver.grid.budget import Budget, Exhausted
 from macgym.solver.grid.iteropt import alternate, descend, improve_by_swaps
 from macgym.solver.grid.orders import Candidate, Orders
-from macgym.solver.solution import Solution
+from macgym.solver.memory import recall
+from macgym.solver.real.search import real_reachable, solve_real
+from macgym.solver.solution import PROOF_TOLERANCE, Progress, Solution
 from macgym.solver.via import check_discount
 from macgym.support.arrays import Ints
 from macgym.support.grid import as_fraction
@@ -22,48 +25,29 @@ from macgym.support.grid import as_fraction
 METHODS = ("optimal", "iteropt")
 #: The state updates that a search may spend beyond IterOpt: a few seconds.
 DEFAULT_WORK = 1_000_000_000
-_REMEMBERED = 32
-
-#: Called with the stage, the best power so far, and the lower bound.
-Progress = Callable[[str, float, float], None]
-
-_solved: dict[Hashable, Solution] = {}
 
 
-def solve(
-    scenario: ScenarioLike,
-    method: str = "optimal",
-    *,
-    time_limit: float | None = None,
-    work: float | None = None,
-    discount: float | None = None,
-    progress: Progress | None = None,
-    interruptible: bool = True,
+def solve_on_grid(
+    scenario: Scenario,
+    method: str,
+    work: float | None,
+    stop_time: float,
+    discount: float | None,
+    progress: Progress | None,
 ) -> Solution:
-    """The law and schedulers of least average weighted sum-power on the scenario's grid.
-
-    "iteropt" alternates best schedulers and best law, and may halt at a local minimum. "optimal"
-    goes on to search all orders of the layers. That search is limited by `work`, so it repeats on
-    every machine, unless `time_limit` (seconds) replaces the limit. At a limit it returns the best
-    so far with a valid `lower_bound`, and so it does on Ctrl-C if `interruptible`.
-
-    With `discount`, the schedulers minimise the discounted cost; `power` is still their average.
-    """
-    scenario = Scenario.load(scenario)
-    if method not in METHODS:
-        raise unknown("method", method, METHODS)
-    for name, limit in {"time limit": time_limit, "work": work}.items():
-        if limit is not None and not limit > 0:
-            raise InputError(f"the {name} must be positive, not {limit!r}")
+    """The search behind `solve`. `stop_time` is on the monotonic clock."""
     check_discount(discount)
     limits.check_solvable(scenario)
-    stop_time = math.inf if time_limit is None else time.monotonic() + time_limit
     if work is None:
-        work = DEFAULT_WORK if time_limit is None else math.inf
-    solution = _solve(scenario, _Request(method, work, stop_time, discount, progress))
-    if solution.stopped == "interrupt" and not interruptible:
-        raise KeyboardInterrupt
-    return solution
+        work = DEFAULT_WORK if math.isinf(stop_time) else math.inf
+    return _solve(scenario, _Request(method, work, stop_time, discount, progress))
+
+
+def __getattr__(name: str) -> Any:
+    """`solve` and `forget_solutions` were released from here."""
+    if name not in ("solve", "forget_solutions"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module("macgym.solver.entry"), name)
 
 
 @dataclass(frozen=True)
@@ -73,25 +57,15 @@ class _Request:
     stop_time: float
     discount: float | None
     progress: Progress | None
+    #: False for a coarser grid that only serves as a start, whose bound is of no use.
+    final: bool = True
     #: The coarser grids solved so far, which several finer ones lead to.
     by_step: dict[float, Solution] = field(default_factory=dict)
 
 
 def _solve(scenario: Scenario, request: _Request) -> Solution:
-    key = (scenario.key, request.method, request.work, request.discount)
-    if key in _solved:
-        return replace(_solved[key], scenario=scenario)
-    solution = _Search(scenario, request).run()
-    if solution.stopped in ("finished", "work"):
-        if len(_solved) >= _REMEMBERED:
-            del _solved[next(iter(_solved))]
-        _solved[key] = solution
-    return solution
-
-
-def forget_solutions() -> None:
-    """Drop the solutions that this process remembers."""
-    _solved.clear()
+    key = (scenario.key, request.method, request.work, request.discount, request.final)
+    return recall(key, scenario, lambda: _Search(scenario, request).run())
 
 
 class _Search:
@@ -103,13 +77,18 @@ class _Search:
         self.tree = BranchAndBound(self.orders)
         self.history = [self.orders.best.power]
         self.halted = self.orders.best
+        self.real_bound: float | None = None
+        now = time.monotonic()
+        self.time_for_real_bound = now + (request.stop_time - now) / 4
 
     def run(self) -> Solution:
         try:
-            self._search()
-            stopped = "finished"
-        except Exhausted:
-            stopped = "time" if self.budget.out_of_time else "work"
+            try:
+                self._search()
+                stopped = "finished"
+            except Exhausted:
+                stopped = "time" if self.budget.out_of_time else "work"
+            self._bound_by_real_rates()
         except KeyboardInterrupt:
             stopped = "interrupt"
         result = self._result()
@@ -119,10 +98,28 @@ class _Search:
             law=self.orders.law(result.order),
             schedulers=tuple(answer.scheduler for answer in result.answers),
             power=result.power,
-            lower_bound=min(self.tree.lower_bound, result.power),
+            lower_bound=min(self.lower_bound, result.power),
             history=tuple(self.history),
             stopped=stopped,
         )
+
+    @property
+    def lower_bound(self) -> float:
+        return max(self.tree.lower_bound, self.real_bound or 0.0)
+
+    def _bound_by_real_rates(self) -> None:
+        """Real rates bound every grid, and on a fine one more tightly than the search does."""
+        request, power = self.request, self.orders.best.power
+        wanted = request.final and request.method == "optimal" and self.real_bound is None
+        if not wanted or self.tree.lower_bound >= power * (1 - PROOF_TOLERANCE):
+            return
+        self.real_bound = 0.0
+        if real_reachable(self.scenario) and not self.budget.out_of_time:
+            work = 2 * min(request.work, DEFAULT_WORK)
+            real = solve_real(self.scenario, work=work, stop_time=request.stop_time)
+            self.real_bound = real.lower_bound
+            if real.stopped == "interrupt":
+                raise KeyboardInterrupt
 
     def _search(self) -> None:
         for candidate in alternate(self.orders, self.orders.best.order):
@@ -153,7 +150,9 @@ class _Search:
         histograms = [
             Terminal(each.arrivals, each.gain, each.deadline, each.weight) for each in terminals
         ]
-        request = replace(self.request, work=min(self.request.work, DEFAULT_WORK), discount=None)
+        request = replace(
+            self.request, work=min(self.request.work, DEFAULT_WORK), discount=None, final=False
+        )
         for factor in _prime_factors(common):
             coarse = Scenario(histograms, float(as_fraction(step) * factor), self.scenario.name)
             solution = request.by_step.get(coarse.step) or _solve(coarse, request)
@@ -174,9 +173,11 @@ class _Search:
         )
 
     def _report(self, stage: str) -> None:
+        if time.monotonic() > self.time_for_real_bound:
+            self._bound_by_real_rates()
         if self.request.progress:
             label = f"step {self.scenario.step:g}: {stage}"
-            self.request.progress(label, self.orders.best.power, self.tree.lower_bound)
+            self.request.progress(label, self.orders.best.power, self.lower_bound)
 
 
 def _prime_factors(number: int) -> Iterator[int]:

@@ -2,10 +2,15 @@
 
 import numpy as np
 
-from macgym import Law, Scheduler, Terminal
+from macgym.errors import LimitError
+from macgym.law import Law
 from macgym.law.curve import LN4, Curve, rate_at
+from macgym.scenario import Terminal
+from macgym.scheduling.scheduler import Scheduler
 from macgym.sources.paths import SamplePath
 from macgym.support.arrays import Floats, Ints, compiled, inlined
+
+_MAX_TABLE = 50_000_000
 
 
 class Offline(Scheduler):
@@ -14,6 +19,10 @@ class Offline(Scheduler):
     Like any other scheduler, it need not send bits that fall due after the path ends. The optimum
     holds one price (derivative of transmit power) for as long as it can: the price falls only
     where a deadline binds, and rises only where the buffer runs empty.
+
+    Args:
+        law: The law that prices its rates.
+        terminal: Whose schedule this is, counted from 0.
     """
 
     stationary = False
@@ -25,14 +34,25 @@ class Offline(Scheduler):
         raise TypeError("offline needs the whole path, so it cannot act slot by slot; use run()")
 
     def run(self, terminal: Terminal, path: SamplePath) -> Floats:
-        curve, shifts = self._curve, np.log(terminal.gain.values) / LN4
-        # Between these log-prices, the rate at every gain is linear in the log-price.
-        corners = np.concatenate(
-            [curve.heights, curve.heights + curve.slope * np.diff(curve.edges)]
-        )
-        prices = np.unique(corners[:, None] - shifts)
-        table = _rates_by_price(curve, prices, shifts)
-        return _plan(table, path.arrivals, terminal.gain.index_of(path.gains), terminal.deadline)
+        return plan_offline(self._curve, path, terminal.deadline)[0]
+
+
+def plan_offline(curve: Curve, path: SamplePath, deadline: int) -> tuple[Floats, Floats]:
+    """The best rates along a path, and in each slot the log4 of their price over ln 4."""
+    gains, gain_index = np.unique(path.gains, return_inverse=True)
+    shifts = np.log(gains) / LN4
+    top = deadline * path.arrivals.max() if np.isinf(curve.edges[-1]) else np.inf
+    widths = np.maximum(np.diff(np.minimum(curve.edges, top)), 0)
+    # Between these log-prices, the rate at every gain is linear in the log-price.
+    prices = np.unique(
+        np.append(curve.heights, curve.heights + curve.slope * widths)[:, None] - shifts
+    )
+    if len(prices) * len(gains) > _MAX_TABLE:
+        raise LimitError(f"the path has too many distinct gains ({len(gains):,}) to plan exactly")
+    table = _rates_by_price(curve, prices, shifts)
+    table[-1] = np.maximum(table[-2], min(top, curve.edges[-1]))
+    rates, positions = _plan(table, path.arrivals, gain_index, deadline)
+    return rates, np.interp(positions, np.arange(1, len(prices) + 1), prices)
 
 
 @compiled
@@ -42,7 +62,6 @@ def _rates_by_price(curve: Curve, prices: Floats, shifts: Floats) -> Floats:
     for row in range(len(prices)):
         for gain in range(len(shifts)):
             table[row + 1, gain] = rate_at(curve, prices[row] + shifts[gain])
-    table[-1] = curve.edges[-1]
     return table
 
 
@@ -75,10 +94,10 @@ def _price_for(table: Floats, counts: Floats, bits: float) -> float:
 
 
 @compiled
-def _plan(table: Floats, arrivals: Floats, gains: Ints, deadline: int) -> Floats:
+def _plan(table: Floats, arrivals: Floats, gains: Ints, deadline: int) -> tuple[Floats, Floats]:
     """Narrow the range of prices that stay feasible; where it closes, fix the slots so far."""
     slots, rates, counts = len(arrivals), np.zeros(len(arrivals)), np.zeros(table.shape[1])
-    rounding = 1e-12 * arrivals.max()
+    positions, rounding = np.zeros(slots), 1e-12 * arrivals.max()
     start, due_before, there_before = 0, 0.0, 0.0
     while start < slots:
         counts[:] = 0
@@ -104,10 +123,10 @@ def _plan(table: Floats, arrivals: Floats, gains: Ints, deadline: int) -> Floats
         if price < 0:
             price, end = low, low_end
         for slot in range(start, end):
-            rates[slot] = _rate(table, price, gains[slot])
+            rates[slot], positions[slot] = _rate(table, price, gains[slot]), price
             there_before += arrivals[slot] - rates[slot]
             due_before += (arrivals[slot - deadline + 1] if slot >= deadline - 1 else 0.0) - rates[
                 slot
             ]
         start = end
-    return rates
+    return rates, positions

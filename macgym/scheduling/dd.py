@@ -5,12 +5,17 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from baselines.simple import robust_rate
-from macgym import InputError, Law, Scheduler, Terminal
+from macgym.errors import InputError
+from macgym.law import Law
 from macgym.law.curve import LN4, Curve, height_at, rate_at
+from macgym.scenario import Terminal
 from macgym.scheduling.buffer import legal_rate, send
+from macgym.scheduling.scheduler import Scheduler
 from macgym.sources.paths import SamplePath
 from macgym.support.arrays import Floats, compiled, inlined
+
+#: The values that tuning tries.
+BETAS = (0.1, 0.5, 0.8, 0.9, 0.97, 0.99, 0.997, 0.999)
 
 
 def check_beta(beta: float) -> None:
@@ -25,6 +30,14 @@ class DerivativeDirected(Scheduler):
     rate and caps it at the buffer. Then price = beta * price + (1 - beta) * derivative at the rate
     sent, taken from below where it jumps. The first price is the derivative at the first rate,
     which is the robust one.
+
+    Args:
+        law: The law whose derivative it follows.
+        terminal: Whose scheduler this is, counted from 0.
+        beta: How much of the price each slot keeps.
+
+    Raises:
+        InputError: `beta` is not above 0 and at most 1.
     """
 
     stationary = False
@@ -52,8 +65,20 @@ class DerivativeDirected(Scheduler):
     def follow(self, path: SamplePath, buffer: Floats) -> Floats:
         """Go on along a path from the present price and from `buffer`, which changes in place."""
         curve = self.law.curves[self.terminal]
-        rates, self.price = _follow(curve, self.beta, self.price, buffer, path.arrivals, path.gains)
+        rates, self.price = follow_prices(
+            curve, self.beta, self.price, buffer, path.arrivals, path.gains
+        )
         return rates
+
+
+@inlined
+def robust_rate(buffer: Floats) -> float:
+    """The least steady rate that meets every deadline."""
+    rate = total = 0.0
+    for place in range(len(buffer)):
+        total += buffer[place]
+        rate = max(rate, total / (place + 1))
+    return rate
 
 
 @inlined
@@ -62,7 +87,7 @@ def _derivative(curve: Curve, rate: float, gain: float) -> float:
 
 
 @compiled
-def _follow(
+def follow_prices(
     curve: Curve, beta: float, price: float, buffer: Floats, arrivals: Floats, gains: Floats
 ) -> tuple[Floats, float]:
     rates = np.empty(len(arrivals))

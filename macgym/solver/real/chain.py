@@ -1,0 +1,166 @@
+"""The chain that a table drives on the lattice, and the prices that go with it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from macgym.scenario import Terminal
+from macgym.scoring.chain import occupancy
+from macgym.solver.real.lattice import Lattice
+from macgym.support.arrays import Floats, Ints, compiled
+
+_MAX_ITERATIONS = 1500
+_MAX_PRICE_ROUNDS = 200
+
+
+class Chain(NamedTuple):
+    """Each slot that the table can meet from an empty buffer, as an edge between two nodes.
+
+    A node is a carried buffer with the row that the next gain comes from. `sent_slack` is how many
+    more slots the last bit sent could have waited, and `kept_slack` the same of the first bit
+    kept; both are 0 where there is no such bit.
+    """
+
+    source: Ints
+    target: Ints
+    chance: Floats
+    arrival: Floats
+    gain: Floats
+    rate: Floats
+    sent_slack: Ints
+    kept_slack: Ints
+    #: The relative value of each node, which shows where errors in its share would matter.
+    value: Floats
+
+
+@compiled
+def follow(lattice: Lattice, table: Ints, values: Floats) -> Chain:
+    """List the chain. Its first nodes are the empty buffers, by gain row and then arrival row."""
+    rows, empties, count = len(lattice.gain_rows), len(lattice.arrival_rows), len(lattice.total)
+    number = np.full((rows, count), -1, np.int32)
+    queue = np.empty((rows * count, 2), np.int32)
+    nodes = edges = 0
+    for row in range(rows):
+        for carried in range(empties):
+            number[row, carried], queue[nodes, 0], queue[nodes, 1] = nodes, row, carried
+            nodes += 1
+    node = 0
+    while node < nodes:
+        row, carried = queue[node, 0], queue[node, 1]
+        chances = lattice.arrival_rows[lattice.row[lattice.block[carried]]]
+        for gain in range(len(lattice.gains)):
+            after = gain if rows > 1 else 0
+            for arrival in range(len(chances)):
+                if lattice.gain_rows[row, gain] > 0 and chances[arrival] > 0:
+                    edges += 1
+                    kept = table[gain, arrival, carried]
+                    if number[after, kept] < 0:
+                        number[after, kept], queue[nodes, 0], queue[nodes, 1] = nodes, after, kept
+                        nodes += 1
+        node += 1
+    whole, real, value = np.empty((4, edges), np.int32), np.empty((4, edges)), np.empty(nodes)
+    edge = 0
+    for node in range(nodes):
+        row, carried = queue[node, 0], queue[node, 1]
+        value[node] = values[row, carried]
+        chances = lattice.arrival_rows[lattice.row[lattice.block[carried]]]
+        for gain in range(len(lattice.gains)):
+            for arrival in range(len(chances)):
+                if not (lattice.gain_rows[row, gain] > 0 and chances[arrival] > 0):
+                    continue
+                kept, most = table[gain, arrival, carried], lattice.rest[arrival, carried]
+                slack = 0
+                while lattice.block[most] != lattice.block[kept]:
+                    slack = lattice.slack[lattice.block[most]]
+                    most = lattice.without_head[lattice.block[most]]
+                whole[0, edge], whole[1, edge] = node, number[gain if rows > 1 else 0, kept]
+                whole[3, edge] = lattice.slack[lattice.block[kept]]
+                whole[2, edge] = slack if most == kept else whole[3, edge]
+                real[0, edge] = lattice.gain_rows[row, gain] * chances[arrival]
+                real[1, edge], real[2, edge] = lattice.arrivals[arrival], lattice.gains[gain]
+                real[3, edge] = max(lattice.total[carried] + real[1, edge] - lattice.total[kept], 0)
+                edge += 1
+    return Chain(whole[0], whole[1], real[0], real[1], real[2], real[3], whole[2], whole[3], value)
+
+
+def edge_shares(terminal: Terminal, chain: Chain) -> Floats:
+    """The long-run share of slots on each edge, from an empty buffer and stationary sources."""
+    first = [
+        source.probabilities if len(source.rows) > 1 else np.ones(1)
+        for source in (terminal.gain, terminal.arrivals)
+    ]
+    start = np.zeros(len(chain.value))
+    start[: len(first[0]) * len(first[1])] = np.outer(*first).ravel()
+    shares, settled = _settle(chain, start)
+    if not settled:
+        # A node in front stands for the start, which may decide between closed classes.
+        begun = np.flatnonzero(start)
+        sources = np.concatenate([np.zeros(len(begun), int), chain.source + 1])
+        targets = np.concatenate([begun, chain.target]) + 1
+        chances = np.concatenate([start[begun], chain.chance])
+        matrix = sparse.csr_array((chances, (sources, targets)), shape=(len(start) + 1,) * 2)
+        shares = occupancy(matrix)[1:]
+    return np.asarray(shares[chain.source] * chain.chance)
+
+
+@compiled
+def _settle(chain: Chain, start: Floats) -> tuple[Floats, bool]:
+    shares, moved = start.copy(), np.empty(len(start))
+    for _ in range(_MAX_ITERATIONS):
+        moved[:] = 0.0
+        for edge in range(len(chain.source)):
+            flow = shares[np.uint32(chain.source[edge])] * chain.chance[edge]
+            moved[np.uint32(chain.target[edge])] += flow
+        change = dear_change = dear = 0.0
+        for node in range(len(shares)):
+            difference = moved[node] - shares[node]
+            change += abs(difference)
+            dear_change += abs(difference * chain.value[node])
+            dear += abs(moved[node] * chain.value[node])
+            shares[node] += 0.9 * difference
+        if change <= 1e-12 and dear_change <= 1e-12 * dear:
+            return shares / shares.sum(), True
+    return shares, False
+
+
+@compiled
+def _waiting_prices(chain: Chain, prices: Floats, waiting: Floats) -> None:
+    """For each slack and node, the least expected price at which a waiting bit can leave."""
+    for slack in range(1, len(waiting)):
+        now, sooner = waiting[slack], waiting[slack - 1]
+        now[:] = 0.0
+        for edge in range(len(prices)):
+            least = min(prices[edge], sooner[np.uint32(chain.target[edge])])
+            now[np.uint32(chain.source[edge])] += chain.chance[edge] * least
+
+
+@compiled
+def settle_prices(
+    chain: Chain, shares: Floats, slopes: Floats, deadline: int, tolerance: float
+) -> tuple[Floats, float]:
+    """Prices of transmit power on each edge, and the mean bill for a slot's arrival.
+
+    Each slope is clipped between the waiting prices of the first bit kept and the last bit sent,
+    which picks the right subgradient on a kink. The bill is exact for the prices returned.
+    """
+    prices, waiting = slopes.copy(), np.full((deadline, len(chain.value)), np.inf)
+    _waiting_prices(chain, prices, waiting)
+    for _ in range(_MAX_PRICE_ROUNDS):
+        change = spent = 0.0
+        for edge in range(len(prices)):
+            price, target = slopes[edge], chain.target[edge]
+            if chain.kept_slack[edge]:
+                price = max(price, waiting[chain.kept_slack[edge], target])
+            price = min(price, waiting[chain.sent_slack[edge], target])
+            change += shares[edge] * abs(price - prices[edge])
+            spent += shares[edge] * price
+            prices[edge] = price
+        _waiting_prices(chain, prices, waiting)
+        if change <= tolerance * spent:
+            break
+    bill = 0.0
+    for edge in range(len(prices)):
+        least = min(prices[edge], waiting[-1, chain.target[edge]])
+        bill += shares[edge] * chain.arrival[edge] * least
+    return prices, bill

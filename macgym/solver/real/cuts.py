@@ -1,0 +1,91 @@
+"""Lower bounds from prices.
+
+Give a terminal any price Z of received power, which may depend on its draws but not on what it
+sent. With c(x) = ln 4 * 4**x, a terminal that holds the share s(x) at height x spends at least
+
+    bill - integral of s(x) * bid(x),    bid(x) = E[weight / gain * max(Z - c(x), 0)],
+
+where the bill is what its arrivals would pay if each bit left at the least expected Z / gain in
+its window. That is a *cut*. Shares add up to 1, so no law and schedulers spend less than the sum
+of the bills minus the integral of the highest bid. A poor price makes this loose, never wrong.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from macgym.law.curve import LN4
+from macgym.support.arrays import Floats, compiled
+
+_CELLS_PER_HEIGHT = 512
+_WIDEST_USED_CELL = 1 / 64
+#: No price of a scheme worth having lies above this height, and floats end soon after.
+MAX_HEIGHT = 480.0
+
+
+class Cut(NamedTuple):
+    """A bill, the bid at each height of an `Axis`, and the bid's integral above the last."""
+
+    bill: float
+    bids: Floats
+    beyond: float
+
+
+def average(cuts: Sequence[Cut], weights: Floats) -> Cut:
+    """An average of one terminal's cuts, which is a cut too."""
+    weights = weights / weights.sum()
+    bill, bids, beyond = (weights @ np.array(part) for part in zip(*cuts, strict=True))
+    return Cut(float(bill), bids, float(beyond))
+
+
+class Axis:
+    """The sum-rate axis in thin cells, on whose edges bids are known exactly.
+
+    Cells are thinnest up to the mean sum-rate, stay thin up to the sum of the largest arrivals,
+    and then widen until past the largest rates that the terminals could want.
+    """
+
+    def __init__(self, means: Floats, peaks: Floats, max_rates: Floats) -> None:
+        usual, peak, top = float(means.sum()), float(peaks.sum()), 1.1 * float(max_rates.sum())
+        heights = [0.0]
+        while heights[-1] < min(top, MAX_HEIGHT):
+            width = min(max(usual, heights[-1]) / _CELLS_PER_HEIGHT, _WIDEST_USED_CELL)
+            width += max(heights[-1] - peak, 0) / 64
+            heights.append(heights[-1] + width)
+        self.heights = np.array(heights)
+        self.costs = LN4 * 4.0**self.heights
+        widths = np.diff(self.heights)
+        self._upper = 1 / LN4 - widths / np.expm1(LN4 * widths)
+        self._lower = widths - self._upper
+
+    def integrals(self, bids: Floats) -> Floats:
+        """At least the integral on each cell: a bid is convex in c, so its chord covers it."""
+        return np.asarray(bids[..., :-1] * self._lower + bids[..., 1:] * self._upper)
+
+    def cut(self, bill: float, prices: Floats, masses: Floats) -> Cut:
+        """The cut of these prices of received power, each met with this mass of weight / gain."""
+        return Cut(bill, *_bids(self.costs, prices, masses))
+
+    def bound(self, cuts: Sequence[Cut]) -> float:
+        """What no scheme goes below, from one cut of each terminal."""
+        highest = np.max([cut.bids for cut in cuts], axis=0)
+        return float(sum(cut.bill - cut.beyond for cut in cuts) - self.integrals(highest).sum())
+
+
+@compiled
+def _bids(costs: Floats, prices: Floats, masses: Floats) -> tuple[Floats, float]:
+    mass, excess = np.zeros(len(costs)), np.zeros(len(costs))
+    beyond = 0.0
+    for index, price in enumerate(prices):
+        if price > costs[0] and masses[index] > 0:
+            cell = np.searchsorted(costs, price) - 1
+            mass[cell] += masses[index]
+            excess[cell] += masses[index] * (price - costs[cell])
+            if cell == len(costs) - 1:
+                area = price * np.log(price / costs[-1]) - (price - costs[-1])
+                beyond += masses[index] * area / LN4
+    for cell in range(len(costs) - 2, -1, -1):
+        excess[cell] += excess[cell + 1] + mass[cell + 1] * (costs[cell + 1] - costs[cell])
+        mass[cell] += mass[cell + 1]
+    return excess, beyond

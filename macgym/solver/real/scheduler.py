@@ -1,0 +1,118 @@
+"""The real-rate solver's scheduler."""
+
+import numpy as np
+
+from macgym.errors import InputError
+from macgym.law import Usage
+from macgym.law.curve import Curve, received_at_each
+from macgym.scenario import Terminal
+from macgym.scheduling.scheduler import Scheduler
+from macgym.solver.real import acting
+from macgym.solver.real.process import Answer
+from macgym.sources.paths import SamplePath
+from macgym.support.arrays import Floats
+
+
+class RealScheduler(Scheduler):
+    """A table on a fine lattice, extended to any real buffer and gain.
+
+    On its own terminal's draws it never leaves the lattice, so its power is known exactly.
+    Anywhere else it sends until the slope of this slot's power reaches that of the value carried
+    over, which it interpolates between the nearest arrivals and gains.
+    """
+
+    def __init__(self, terminal: Terminal, curve: Curve, answer: Answer) -> None:
+        self._terminal, self._usage = terminal, answer.usage
+        self._plan = acting.Plan(answer.lattice, answer.table, answer.values, curve)
+
+    def rates(self, buffers: Floats, gains: Floats) -> Floats:
+        self._check(buffers.shape[-1], buffers, gains)
+        return acting.rates(self._plan, np.array(buffers, float, order="C"), np.array(gains, float))
+
+    def run(self, terminal: Terminal, path: SamplePath) -> Floats:
+        self._check(terminal.deadline, path.arrivals, path.gains)
+        return acting.run(
+            self._plan, terminal.deadline, np.array(path.arrivals), np.array(path.gains)
+        )
+
+    def known_usage(self, terminal: Terminal) -> Usage | None:
+        own = self._terminal
+        same = terminal.deadline == own.deadline and all(
+            first.rows.shape == second.rows.shape
+            and np.allclose(first.values, second.values, rtol=1e-12, atol=0)
+            and np.allclose(first.rows, second.rows, rtol=1e-12, atol=0)
+            for first, second in ((terminal.arrivals, own.arrivals), (terminal.gain, own.gain))
+        )
+        if not same:
+            return None
+        # Rates that differ by rounding alone are joined, at the lowest, which keeps kinks.
+        usage = self._usage
+        order = np.lexsort((usage.rates, usage.gains))
+        rates, gains = usage.rates[order], usage.gains[order]
+        new = (np.diff(rates, prepend=-1) > 1e-13 * own.max_rate) | (np.diff(gains, prepend=0) > 0)
+        firsts = np.flatnonzero(new)
+        return Usage(
+            rates[firsts], gains[firsts], np.add.reduceat(usage.probabilities[order], firsts)
+        )
+
+    def control(self, terminal: Terminal, path: SamplePath, rates: Floats) -> Floats:
+        """The luck in each slot of a drawn path: how much dearer its draw was than expected.
+
+        Its mean is 0 whichever scheduler sent the `rates`, so subtracting it from that
+        scheduler's powers keeps their mean and removes most of their variance.
+
+        Args:
+            terminal: The terminal that this scheduler was solved for.
+            path: Draws from that terminal's sources, not a recording.
+            rates: What any scheduler sent along the path, from an empty buffer.
+
+        Returns:
+            A value for each slot, in unweighted transmit power.
+        """
+        lattice, table, values, curve = self._plan
+        possible = table >= 0
+        kept = np.maximum(table, 0)
+        sent = lattice.total + lattice.arrivals[:, None] - lattice.total[kept]
+        received = received_at_each(curve, np.maximum(sent, 0).ravel()).reshape(table.shape)
+        gain_row = np.arange(len(lattice.gains)) % len(values)
+        costs = received / lattice.gains[:, None, None] + values[gain_row[:, None, None], kept]
+        costs = np.where(possible, np.fmin(costs, 1e250), 0.0)
+        chances = lattice.arrival_rows[lattice.row[lattice.block]].T
+
+        def expect(states: Floats) -> Floats:
+            return np.asarray(lattice.gain_rows @ (states * chances).sum(axis=1))
+
+        outlook = self._outlook(expect(costs)[:, : len(lattice.arrival_rows)])
+        arrival_row = np.arange(len(lattice.arrivals)) % len(lattice.arrival_rows)
+        costs += outlook[gain_row[:, None], arrival_row][:, :, None]
+        arrivals, gains = (
+            source.states_along(drawn).astype(np.int64)
+            for source, drawn in ((terminal.arrivals, path.arrivals), (terminal.gain, path.gains))
+        )
+        carried = acting.nearest_carried(lattice, terminal.deadline, arrivals, np.array(rates))
+        luck = np.zeros(len(path))
+        luck[1:] = (
+            costs[gains[1:], arrivals[1:], carried] - expect(costs)[gain_row[gains[:-1]], carried]
+        )
+        luck[1:][carried < 0] = 0.0
+        return luck
+
+    def _outlook(self, empty_costs: Floats) -> Floats:
+        """The relative values of the empty buffers, which value iteration leaves out."""
+        lattice = self._plan.lattice
+        if not 1 < empty_costs.size <= 2000:
+            return np.zeros_like(empty_costs)
+        gains, arrivals = (
+            rows if len(rows) > 1 else np.ones((1, 1))
+            for rows in (lattice.gain_rows, lattice.arrival_rows)
+        )
+        system = np.eye(empty_costs.size) - np.kron(gains, arrivals) + 1 / empty_costs.size
+        return np.linalg.lstsq(system, empty_costs.ravel())[0].reshape(empty_costs.shape)
+
+    def _check(self, deadline: int, bits: Floats, gains: Floats) -> None:
+        if deadline != self._terminal.deadline:
+            raise InputError(f"this scheduler is for buffers of {self._terminal.deadline} entries")
+        if not (
+            np.all(np.isfinite(bits) & (bits >= 0)) and np.all(np.isfinite(gains) & (gains > 0))
+        ):
+            raise InputError("a buffer holds finite amounts of 0 or more, and a gain is positive")
