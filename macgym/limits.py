@@ -16,6 +16,8 @@ MAX_TERMINAL_SLOTS = 100_000_000
 MAX_DEADLINE = 100_000
 #: Powers stay within 10 ** ±280, which leaves floats room to add them up.
 MAX_POWER_DECADES = 280
+#: No slot is played at a power past this.
+MAX_POWER = 1e290
 BYTES_PER_STATE = 160
 #: What each state needs besides, for each next value that a source with memory can move to.
 _BYTES_PER_TRANSITION = 16

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from macgym.envs import kernels
 from macgym.scenario import Terminal
+from macgym.scheduling.buffer import rate_between
 from macgym.support.arrays import Bools, Floats
-from macgym.support.grid import GRID_TOLERANCE, snapped
+from macgym.support.grid import snapped
 
 
 def observe(terminal: Terminal, buffers: Floats, gains: Floats) -> NDArray[np.float32]:
@@ -15,38 +17,81 @@ def observe(terminal: Terminal, buffers: Floats, gains: Floats) -> NDArray[np.fl
     return np.column_stack([buffers, gains] if terminal.fades else [buffers]).astype(np.float32)
 
 
-def split_observations(terminal: Terminal, observations: ArrayLike) -> tuple[Floats, Floats]:
-    """The buffers and gains in rows of observations, with float32's rounding of the gain undone."""
+def split_observations(
+    terminal: Terminal, observations: ArrayLike, raw: bool = False
+) -> tuple[Floats, Floats]:
+    """The buffers and gains in rows of observations.
+
+    Args:
+        terminal: Who made them.
+        observations: A row for each.
+        raw: Take the gains as they are. Otherwise each is the terminal's nearest one, which
+            undoes float32's rounding.
+
+    Returns:
+        A row of bits, and a gain, for each observation.
+    """
     entries = np.asarray(observations, dtype=float)
-    gains = terminal.gain.values[terminal.gain.index_of(entries[:, -1])]
+    gains = entries[:, -1].copy()
+    if not (raw and terminal.fades):
+        gains = terminal.gain.values[terminal.gain.index_of(gains)]
     return entries[:, : terminal.deadline].copy(), gains
 
 
-def read_observation(terminal: Terminal, observation: ArrayLike) -> tuple[Floats, float]:
-    """The buffer and gain in one observation, with float32's rounding undone on the grid."""
-    buffers, gains = split_observations(terminal, np.asarray(observation)[None])
+def read_observation(
+    terminal: Terminal, observation: ArrayLike, raw: bool = False
+) -> tuple[Floats, float]:
+    """`split_observations` for one, with float32's rounding undone on the grid."""
+    buffers, gains = split_observations(terminal, np.asarray(observation)[None], raw)
     return snapped(buffers[0], terminal.step), float(gains[0])
 
 
 def legal_actions(terminal: Terminal, buffers: Floats) -> Bools:
-    """The action mask for each row of buffers."""
-    units = np.arange(terminal.max_units + 1)
-    due, total = (bits[:, None] / terminal.step for bits in (buffers[:, 0], buffers.sum(axis=1)))
-    return np.asarray((units >= due - GRID_TOLERANCE) & (units <= total + GRID_TOLERANCE))
+    """The action mask for each row of buffers, which are in bits."""
+    rates = np.arange(terminal.max_units + 1, dtype=np.int32)
+    masks = np.empty((len(rates), len(buffers)), bool)
+    kernels.mask(np.ascontiguousarray(buffers.T / terminal.step, dtype=float), rates, masks)
+    return masks.T.copy()
 
 
 def rates_of_actions(terminal: Terminal, buffers: Floats, actions: Any, continuous: bool) -> Floats:
-    """The rate that each action asks for."""
+    """The rate that each action asks for.
+
+    Args:
+        terminal: Who acts.
+        buffers: A row of bits for each action.
+        actions: Numbers of steps or, if `continuous`, positions on [-1, 1].
+        continuous: Whether the environment was made with it.
+
+    Returns:
+        Rates in bits. A discrete action's may be illegal.
+    """
     actions = np.asarray(actions, dtype=float).reshape(len(buffers))
     if not continuous:
         return np.asarray(actions * terminal.step)
-    return np.asarray(buffers[:, 0] + (actions + 1) / 2 * buffers[:, 1:].sum(axis=1))
+    return np.asarray(rate_between(buffers[:, 0], buffers[:, 1:].sum(axis=1), actions))
+
+
+def actions_of_rates(terminal: Terminal, buffers: Floats, rates: Floats, continuous: bool) -> Any:
+    """The inverse of `rates_of_actions`: the action that asks for the nearest rate that one can.
+
+    Args:
+        terminal: Who acts.
+        buffers: A row of bits for each rate.
+        rates: In bits.
+        continuous: Whether the environment was made with it.
+
+    Returns:
+        Whole numbers or, if `continuous`, a column of float64 positions.
+    """
+    if not continuous:
+        return np.clip(np.rint(rates / terminal.step), 0, terminal.max_units).astype(np.int64)
+    optional = buffers[:, 1:].sum(axis=1)
+    shares = np.clip(rates - buffers[:, 0], 0, optional) / np.where(optional > 0, optional, 1)
+    return 2 * shares[:, None] - 1
 
 
 def action_of_rate(terminal: Terminal, buffer: Floats, rate: float, continuous: bool) -> Any:
-    """The action that asks for `rate`, or for the nearest rate that an action can ask for."""
-    if not continuous:
-        return min(max(round(rate / terminal.step), 0), terminal.max_units)
-    optional = buffer[1:].sum()
-    share = (rate - buffer[0]) / optional if optional > 0 else 0.0
-    return np.array([np.clip(2 * share - 1, -1, 1)], dtype=np.float32)
+    """`actions_of_rates` for one buffer, as a member of the action space."""
+    action = actions_of_rates(terminal, buffer[None], np.array([rate], float), continuous)[0]
+    return action.astype(np.float32) if continuous else int(action)

@@ -1,17 +1,35 @@
 """The compiled step of the vector environment.
 
-Buffers are stored in steps, one row for each place and one column for each environment. Every
-loop runs along the environments without a branch, so that the compiler uses vector instructions.
+A small problem keeps one state's index for each environment, and looks its moves up in tables.
+
+Any other stores buffers in steps, one row for each place and one column for each environment. Its
+loops run along the environments without a branch, so that the compiler uses vector instructions.
 Memory then sets the pace, so whole steps are kept in float32, which holds them exactly.
+
+Indices are made unsigned, which spares the checks for negative ones.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from macgym.law.curve import Curve, received_at
-from macgym.sources.paths import uniform
+from macgym.limits import MAX_POWER
+from macgym.scheduling.buffer import legal_steps, rate_between
+from macgym.scheduling.states import carried_index, longer_block, state_index
+from macgym.sources.paths import random_bits, uniform
 from macgym.support.arrays import Bools, Floats, Ints, compiled, inlined
-from macgym.support.grid import GRID_TOLERANCE
+
+_BUCKET_BITS = 10
+#: The equal parts of [0, 1). A random number's part nearly always settles what is drawn.
+BUCKETS = 1 << _BUCKET_BITS
+
+
+@inlined
+def _any_outside(actions: Ints, count: int) -> bool:
+    outside = 0
+    for env in range(len(actions)):
+        outside += 1 if np.uint64(actions[env]) >= np.uint64(count) else 0
+    return outside > 0
 
 
 @inlined
@@ -40,10 +58,7 @@ def send_discrete(
     buffers: Floats, gains: Floats, actions: Ints, received: Floats, step: float, out: Floats
 ) -> bool:
     """Fill `out` with rates, powers and rewards, or return False at an action outside the space."""
-    outside = 0
-    for env in range(len(actions)):
-        outside += 1 if np.uint64(actions[env]) >= np.uint64(len(received)) else 0
-    if outside:
+    if _any_outside(actions, len(received)):
         return False
     units, due = _add_up(buffers, 0), buffers[0]
     rates, powers, rewards = out[0], out[1], out[2]
@@ -63,14 +78,16 @@ def send_discrete(
 def send_continuous(
     buffers: Floats, gains: Floats, actions: Floats, curve: Curve, step: float, out: Floats
 ) -> bool:
-    """As `send_discrete`, for actions on [-1, 1]."""
+    """As `send_discrete`, for actions on [-1, 1]. It also refuses a power that overflows."""
     if not np.all(np.abs(actions) <= 1):
         return False
-    units = buffers[0] + (actions + 1) / 2 * _add_up(buffers, 1)
+    units = rate_between(buffers[0], _add_up(buffers, 1), actions)
     for env in range(len(units)):
         out[0, env] = units[env] * step
         out[1, env] = received_at(curve, out[0, env]) / gains[env]
         out[2, env] = -out[1, env]
+    if not np.all(out[1] < MAX_POWER):
+        return False
     _send(buffers, units)
     return True
 
@@ -86,7 +103,7 @@ def draw_each(
     indices: Ints,
     out: Floats,
 ) -> None:
-    """One index and value for each environment: what `traffic.draw` gives for its key."""
+    """One index and value for each environment: the first that `paths.draw` gives for its key."""
     indices[:] = 0
     if len(series):
         for env in range(len(keys)):
@@ -98,12 +115,96 @@ def draw_each(
         for threshold in thresholds:
             for env in range(len(keys)):
                 indices[env] += numbers[env] >= threshold
-    for env in range(len(keys)):
+    look_up(values, indices, out)
+
+
+@compiled
+def look_up(values: Floats, indices: Ints, out: Floats) -> None:
+    """Fill `out` with the values at these indices."""
+    for env in range(len(indices)):
         out[env] = values[np.uint32(indices[env])]
 
 
 @compiled
+def draw_next(
+    buckets: Ints, thresholds: Floats, series: Ints, keys: Ints, counter: int, rows: Ints, out: Ints
+) -> None:
+    """Replace each environment's last draw in `out` by the next that `paths.draw` gives.
+
+    `thresholds` and `buckets` have a row for each last draw, or one for all. `buckets` holds the
+    draw for each part of [0, 1), or -1 where a threshold cuts that part.
+    """
+    if len(series):
+        for env in range(len(keys)):
+            out[env] = series[(rows[env] + counter // 2) % len(series)]
+    elif thresholds.shape[1]:
+        row_bits = np.uint32(0xFFFFFFFF if len(buckets) > 1 else 0)
+        for env in range(len(keys)):
+            row = np.uint32(out[env]) & row_bits
+            drawn = buckets[row, random_bits(keys[env], counter) >> np.uint64(64 - _BUCKET_BITS)]
+            if drawn < 0:
+                number, drawn = uniform(keys[env], counter), 0
+                while drawn < thresholds.shape[1] and number >= thresholds[row, drawn]:
+                    drawn += 1
+            out[env] = drawn
+
+
+@compiled
+def send_tabled(moves: Floats, choices: int, states: Ints, actions: Ints, out: Floats) -> bool:
+    """As `send_discrete`, with regrets too, leaving the carried buffers' indices in `states`.
+
+    `moves` holds the rate, power, regret and carried buffer of each state with each action.
+    """
+    if _any_outside(actions, choices):
+        return False
+    rates, powers, rewards, regrets = out[0], out[1], out[2], out[3]
+    entries = moves.ravel()
+    for env in range(len(states)):
+        move = np.uint64(4 * (states[env] * choices + actions[env]))
+        power = entries[move + np.uint64(1)]
+        rates[env], powers[env], rewards[env] = entries[move], power, -power
+        regrets[env] = entries[move + np.uint64(2)]
+        states[env] = np.int32(entries[move + np.uint64(3)])
+    return True
+
+
+@compiled
+def enter_tabled(shape: tuple[int, int, int], gains: Ints, arrivals: Ints, states: Ints) -> None:
+    """Turn the carried buffers in `states` into the states that these draws make of them."""
+    for env in range(len(states)):
+        states[env] = state_index(shape, gains[env], arrivals[env], states[env])
+
+
+@compiled
+def show_tabled(
+    observed: NDArray[np.float32],
+    legal: Ints,
+    states: Ints,
+    rates: Ints,
+    observations: NDArray[np.float32],
+    masks: Ints,
+) -> None:
+    """Fill `observations` and `masks` from each state's observation and range of legal rates."""
+    for place in range(observations.shape[1]):
+        for env in range(len(states)):
+            observations[env, place] = observed[states[env], place]
+    lowest, highest = np.empty(len(states), rates.dtype), np.empty(len(states), rates.dtype)
+    for env in range(len(states)):
+        lowest[env], highest[env] = legal[states[env], 0], legal[states[env], 1]
+    _fill_masks(lowest, highest, rates, masks)
+
+
+@inlined
+def _fill_masks(lowest: Ints, highest: Ints, rates: Ints, out: Bools | Ints) -> None:
+    for rate in rates:
+        row = out[rate]
+        for env in range(len(row)):
+            row[env] = (lowest[env] <= rate) & (rate <= highest[env])
+
+
+@compiled
 def observe(buffers: Floats, gains: Floats, step: float, out: NDArray[np.float32]) -> None:
+    """Fill a row of `out` with each environment's observation."""
     for place in range(len(buffers)):
         row = buffers[place]
         for env in range(len(out)):
@@ -119,12 +220,9 @@ def mask(buffers: Floats, rates: Ints, out: Bools) -> None:
     due, totals = buffers[0], _add_up(buffers, 0)
     lowest, highest = np.empty(len(due), rates.dtype), np.empty(len(due), rates.dtype)
     for env in range(len(due)):
-        lowest[env] = np.int32(np.ceil(due[env] - GRID_TOLERANCE))
-        highest[env] = np.int32(totals[env] + GRID_TOLERANCE)
-    for rate in rates:
-        row = out[rate]
-        for env in range(len(row)):
-            row[env] = (lowest[env] <= rate) & (rate <= highest[env])
+        low, high = legal_steps(due[env], totals[env])
+        lowest[env], highest[env] = np.int32(low), np.int32(high)
+    _fill_masks(lowest, highest, rates, out)
 
 
 @compiled
@@ -138,26 +236,34 @@ def regret(
     state_values: Floats,
     shape: tuple[int, int],
     out: Floats,
+    offsets: Ints | None = None,
+    repeats: int = 0,
 ) -> None:
     """Fill `out[3]` after a send, and move `carried` on to the new buffers' indices.
 
-    `arrivals` is a ring of the latest arrivals' indices; `shape` holds the number of arrival
-    values and the peak. The numbering is that of `macgym.scheduling.states`.
+    `arrivals` is a ring of the latest arrivals' states; `shape` holds their number and the peak.
+    `offsets` are a `Response`'s, and `repeats` is the arrivals'.
     """
     (values, peak), deadline, count = shape, len(buffers), len(carried)
     latest, powers, regrets = arrivals[slot % deadline], out[1], out[3]
+    carried_count = len(carried_values)
+    if offsets is not None:
+        carried_count = len(state_values) // offsets.size
     states = np.empty(count, np.uint32)
     for env in range(count):
-        states[env] = (gains[env] * values + latest[env]) * len(carried_values) + carried[env]
+        states[env] = state_index((0, values, carried_count), gains[env], latest[env], carried[env])
     head, block = np.zeros(count, np.int32), np.zeros(count, np.int32)
+    zeros, digits = np.int32(repeats), np.int32(values - repeats)
     for place in range(deadline - 1):
-        row, digits = buffers[place], arrivals[(slot + 2 + place) % deadline]
+        row, drawn = buffers[place], arrivals[(slot + 2 + place) % deadline]
         for env in range(count):
-            started = head[env] > 0
-            block[env] = block[env] * np.int32(values) + np.int32(1) + digits[env] if started else 0
+            started, digit = head[env] > 0, max(np.int32(drawn[env] - zeros), np.int32(0))
+            block[env] = longer_block(block[env], digit, digits) if started else 0
             head[env] = head[env] if started else np.int32(row[env])
     for env in range(count):
-        carried[env] = block[env] * np.int32(peak) + head[env]
+        carried[env] = carried_index(block[env], head[env], np.int32(peak))
     for env in range(count):
-        paid = powers[env] + carried_values[np.uint32(carried[env])]
-        regrets[env] = max(paid - state_values[states[env]], 0.0)
+        following = np.uint32(carried[env])
+        if offsets is not None:
+            following += np.uint32(offsets[np.uint32(gains[env]), np.uint32(latest[env])])
+        regrets[env] = max(powers[env] + carried_values[following] - state_values[states[env]], 0.0)

@@ -7,27 +7,50 @@ from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 from pettingzoo import ParallelEnv
 
+from macgym.envs.launchers import (
+    CopyIndex,
+    checked_copy_index,
+    first_row,
+    load_scenario,
+    takes_config,
+)
 from macgym.envs.problem import DEFAULT_SCENARIO, EPISODE_SLOTS, LawLike, resolve_law
 from macgym.envs.rendering import RENDER_MODES, Renderer
 from macgym.envs.terminal import Observation, TerminalEnv
 from macgym.errors import InputError, MacgymError, located, require_count
 from macgym.law import Law, Usage, best_stack, count_outages
-from macgym.scenario import Scenario, ScenarioLike
+from macgym.scenario import ScenarioLike
 
 
 class ChannelEnv(ParallelEnv):  # type: ignore[misc]
     """Agents `terminal_0`, `terminal_1`, ... share the channel, each as in a `TerminalEnv`.
 
     An agent observes only its own buffer and gain; `state()` joins all observations for a
-    centralised critic. Episodes are truncated after `max_cycles` slots.
+    centralised critic. Every slot is checked for outage, which would raise.
 
-    With `refit_every=N`, after every N slots the law becomes the best one for the rates and gains
-    of those slots, for all terminals at once. It lasts across episodes, until a seeded reset
-    restores the first law. Every slot is checked for outage, which would raise.
+    Args:
+        scenario: A `Scenario`, a built-in name or a path. A dict in its place holds all the
+            arguments, as RLlib's `env_config` does.
+        law: A `Law` or its name, as for `TerminalEnv`.
+        continuous: Real rates, and not the grid. Such agents get no mask.
+        replay: Play the traces in order.
+        regret: `False` leaves `info["regret"]` out.
+        refit_every: After every so many slots, all terminals get the best whole layers for the
+            rates and gains of those slots. The law lasts across episodes, until a seeded reset
+            restores the first.
+        max_cycles: The slots after which an episode is truncated.
+        render_mode: `None`, "ansi", "rgb_array" or "human".
+        raw: Play the traces in order and unrounded. It needs `continuous`.
+        copy_index: Which of several copies this is, or "seed"; copies start at different rows.
+
+    Raises:
+        InputError: For an argument that cannot be used.
+        LimitError: If the grid or the named law is past the stated limits.
     """
 
     metadata = {"name": "macgym_channel_v0", "render_modes": RENDER_MODES, "render_fps": 4}  # noqa: RUF012
 
+    @takes_config()
     def __init__(
         self,
         scenario: ScenarioLike = DEFAULT_SCENARIO,
@@ -38,20 +61,33 @@ class ChannelEnv(ParallelEnv):  # type: ignore[misc]
         refit_every: int | None = None,
         max_cycles: int = EPISODE_SLOTS,
         render_mode: str | None = None,
+        raw: bool = False,
+        copy_index: CopyIndex = None,
     ) -> None:
+        self.copy_index = checked_copy_index(copy_index)
         require_count("max_cycles", max_cycles)
         if refit_every is not None:
             require_count("refit_every", refit_every)
         self._renderer = Renderer(render_mode, 4)
         self.render_mode, self.refit_every, self.max_cycles = render_mode, refit_every, max_cycles
-        self.scenario = Scenario.load(scenario)
-        self.law = self._first_law = resolve_law(self.scenario, law)
+        self.scenario = load_scenario(scenario)
+        self.law = self._first_law = resolve_law(
+            self.scenario, "real" if raw and law is None else law
+        )
         self.envs = {
             f"terminal_{index}": TerminalEnv(
-                self.scenario, index, self.law, continuous, replay, regret
+                self.scenario, index, self.law, continuous, replay, regret, raw=raw
             )
             for index in range(len(self.scenario))
         }
+        if refit_every and any(
+            env.problem.largest_arrival > env.terminal.arrivals.largest * 1.000001
+            for env in self.envs.values()
+        ):
+            raise InputError(
+                "`refit_every` fits whole layers up to the largest level of the arrivals, which "
+                "these unrounded readings pass"
+            )
         self.possible_agents = list(self.envs)
         self.agents: list[str] = []
         self.observation_spaces = {
@@ -65,9 +101,11 @@ class ChannelEnv(ParallelEnv):  # type: ignore[misc]
         self._slot = 0
 
     def observation_space(self, agent: str) -> spaces.Box:
+        """An agent's own buffer and gain."""
         return self.observation_spaces[agent]
 
     def action_space(self, agent: str) -> spaces.Space[Any]:
+        """An agent's own rates."""
         return self.action_spaces[agent]
 
     def set_law(self, law: LawLike) -> None:
@@ -77,6 +115,10 @@ class ChannelEnv(ParallelEnv):  # type: ignore[misc]
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Observation], dict[str, dict[str, Any]]]:
+        """Start an episode for all terminals, with the arguments of `TerminalEnv.reset`."""
+        if (seed is not None or self._state is None) and (options or {}).get("start") is None:
+            length = self.envs["terminal_0"].problem.replay_length
+            options = {**(options or {}), "start": first_row(self.copy_index, seed, length)}
         seeds: list[int | None] = [None] * len(self.envs)
         if seed is not None:
             seeds = np.random.SeedSequence(seed).generate_state(len(self.envs)).tolist()
@@ -90,6 +132,17 @@ class ChannelEnv(ParallelEnv):  # type: ignore[misc]
         return observations, infos
 
     def step(self, actions: dict[str, Any]) -> tuple[dict[str, Any], ...]:
+        """Play one slot.
+
+        Args:
+            actions: One for each agent.
+
+        Returns:
+            Observations, rewards, terminations (never), truncations and infos, by agent.
+
+        Raises:
+            InputError: For a missing or unusable action. No terminal moves.
+        """
         self._check(actions)
         gains = [env.gain for env in self.envs.values()]
         observations, rewards, infos = {}, {}, {}
@@ -109,14 +162,17 @@ class ChannelEnv(ParallelEnv):  # type: ignore[misc]
         return observations, rewards, *flags, infos
 
     def state(self) -> Observation:
+        """All agents' observations, joined."""
         if self._state is None:
             raise ResetNeeded("call reset() first")
         return self._state.copy()
 
     def render(self) -> Any:
+        """Show every buffer and the last slot, by `render_mode`."""
         return self._renderer.show([env.frame() for env in self.envs.values()])
 
     def close(self) -> None:
+        """Close any window."""
         self._renderer.close()
 
     def _check(self, actions: dict[str, Any]) -> None:
@@ -140,8 +196,8 @@ class ChannelEnv(ParallelEnv):  # type: ignore[misc]
 
     def _apply(self, law: Law) -> Law:
         if law is not self.law:
-            for index, terminal in enumerate(self.scenario.terminals):
-                law.check_finite(self.scenario, index, terminal.max_rate)
+            for env in self.envs.values():
+                env.problem.check_law(law)
             for env in self.envs.values():
                 env.set_law(law)
             self.law = law

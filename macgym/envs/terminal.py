@@ -9,19 +9,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from macgym.envs.actions import action_of_rate, read_observation
-from macgym.envs.problem import DEFAULT_SCENARIO, LawLike, TerminalProblem, start_row
+from macgym.envs.launchers import CopyIndex, PlainSpec, checked_copy_index, first_row, takes_config
+from macgym.envs.problem import (
+    DEFAULT_SCENARIO,
+    EPISODE_SLOTS,
+    LawLike,
+    TerminalProblem,
+    episode_slots,
+    start_row,
+)
 from macgym.envs.rendering import RENDER_MODES, Frame, Renderer
 from macgym.errors import InputError
 from macgym.law import Law
 from macgym.law.curve import received_at_each
+from macgym.limits import MAX_POWER
 from macgym.scenario import ScenarioLike
-from macgym.scheduling.buffer import send_legal
+from macgym.scheduling.buffer import legal_steps, rate_between, send_legal
 from macgym.scheduling.scheduler import SchedulerLike
-from macgym.scheduling.states import after_states
 from macgym.sources.paths import draw, new_key, next_key
 from macgym.support.aliases import renamed_attribute
 from macgym.support.arrays import Bools
-from macgym.support.grid import GRID_TOLERANCE
 
 Observation = NDArray[np.float32]
 
@@ -50,16 +57,20 @@ class _State:
         terminal = problem.terminal
         bits = [units * terminal.step for units in buffer]
         self.observation = np.array([*bits, gain] if terminal.fades else bits, np.float32)
-        self.mask = np.zeros(problem.mask_size, np.int8)
-        lowest = math.ceil(buffer[0] - GRID_TOLERANCE)
-        self.mask[lowest : math.floor(sum(buffer) + GRID_TOLERANCE) + 1] = 1
+        self.mask = self.legal(problem.mask_size if problem.shows_mask else 0)
+
+    def legal(self, size: int) -> NDArray[np.int8]:
+        mask = np.zeros(size, np.int8)
+        lowest, highest = legal_steps(self.buffer[0], sum(self.buffer))
+        mask[int(lowest) : int(highest) + 1] = 1
+        return mask
 
 
 #: What a slot carries over, its reward, and its `info` without the mask.
 _Move = tuple[_Carried, float, dict[str, Any]]
 
 
-class TerminalEnv(gym.Env[Observation, Any]):
+class TerminalEnv(PlainSpec, gym.Env[Observation, Any]):  # type: ignore[misc]
     """Send bursts within their deadline, for the least transmit power.
 
     ## Observation
@@ -76,7 +87,7 @@ class TerminalEnv(gym.Env[Observation, Any]):
 
     ## Info
     `rate` and `power` of the slot just ended, and the `action_mask` of the new observation, as
-    the int8 array that `action_space.sample` takes.
+    the int8 array that `action_space.sample` takes. `reset` gives the same keys, with figures of 0.
     `regret` is the move's advantage over the best one under this law: its long-run average is the
     excess power. It is left out with continuous actions, with replay, and past a million states.
 
@@ -84,18 +95,33 @@ class TerminalEnv(gym.Env[Observation, Any]):
     They start with nothing carried over and never terminate. `gym.make` truncates them after
     1,000 slots.
 
-    ## Arguments
-    - `scenario`: a `Scenario`, a built-in name or a path.
-    - `terminal`: whose scheduler this is, counted from 0.
-    - `law`: a `Law`, or "optimal" (the default), "iteropt", "deadline-1" or "tdma-equal".
-    - `replay`: feed the traces in order. A seeded reset starts at their first row, any other
-      goes on, and `options={"start": row}` chooses.
-    - `regret`: `False` leaves `info["regret"]` out, and spares the solving that it needs.
+    Args:
+        scenario: A `Scenario`, a built-in name or a path. A dict in its place holds all the
+            arguments, as RLlib's `env_config` does.
+        terminal: Whose scheduler this is, counted from 0.
+        law: A `Law`, or a name: "optimal" (on the grid; the default), "real" (the best at real
+            rates; the default with `raw`), "iteropt", "deadline-1" or "tdma-equal".
+        continuous: Real rates, and not the grid.
+        replay: Play the traces in order. A seeded reset starts at their first row, any other
+            goes on, and `options={"start": row}` chooses.
+        regret: `False` leaves `info["regret"]` out, and spares the solving that it needs.
+        render_mode: `None`, "ansi", "rgb_array" or "human".
+        raw: As `replay`, but with the readings unrounded. It needs `continuous`.
+        copy_index: Which of several copies this is. Copy 0 starts at the traces' first row, and
+            the others spread out over them. With "seed", the seed is the index. Stable-Baselines3's
+            `make_vec_env`, Gymnasium's `make_vec` and RLlib need not give it.
+        max_episode_steps: A time limit for use without `gym.make`. The default is none, or 1,000
+            with a dict of arguments.
+
+    Raises:
+        InputError: For an argument that cannot be used.
+        LimitError: If the grid or the named law is past the stated limits.
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 4}  # noqa: RUF012
     setup = renamed_attribute("problem")
 
+    @takes_config(max_episode_steps=EPISODE_SLOTS)
     def __init__(
         self,
         scenario: ScenarioLike = DEFAULT_SCENARIO,
@@ -105,10 +131,15 @@ class TerminalEnv(gym.Env[Observation, Any]):
         replay: bool = False,
         regret: bool = True,
         render_mode: str | None = None,
+        raw: bool = False,
+        copy_index: CopyIndex = None,
+        max_episode_steps: int | None = -1,
     ) -> None:
+        self.copy_index = checked_copy_index(copy_index)
+        self.max_episode_steps = episode_slots(max_episode_steps)
         self._renderer = Renderer(render_mode, self.metadata["render_fps"])
         self.render_mode = render_mode
-        self.problem = TerminalProblem(scenario, terminal, law, continuous, replay, regret)
+        self.problem = TerminalProblem(scenario, terminal, law, continuous, replay, regret, raw)
         self.scenario, self.terminal = self.problem.scenario, self.problem.terminal
         self.continuous = continuous
         self.observation_space = self.problem.observation_space()
@@ -117,12 +148,30 @@ class TerminalEnv(gym.Env[Observation, Any]):
         self._cached_bytes = 0
         self._state: _State | None = None
         self._last: dict[str, Any] = {}
+        #: The draws to come, last first. Each joins a gain's index and an arrival's.
         self._draws: list[int] = []
-        self._key = self._slot = self._first_row = 0
+        self._drawn = self._slot = self._first_row = 0
+        self._key: int | None = None
 
     @property
     def law(self) -> Law:
+        """What each rate costs."""
         return self.problem.law
+
+    @property
+    def row(self) -> int:
+        """The row of the traces that is about to be played. It counts on past their end."""
+        return self._first_row + self._slot
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        """Setting it draws the slots from the next one on by a key that it gives."""
+        return super().np_random
+
+    @np_random.setter
+    def np_random(self, generator: np.random.Generator) -> None:
+        self._np_random, self._np_random_seed = generator, -1
+        self._key, self._draws = None, []
 
     @property
     def gain(self) -> float:
@@ -130,38 +179,62 @@ class TerminalEnv(gym.Env[Observation, Any]):
         return self._current().gain
 
     def set_law(self, law: LawLike) -> None:
-        """Price the slots from the next one on by another law."""
+        """Price the slots from the next one on by another `Law`, or a named one."""
         self.problem.set_law(law)
         self._forget()
 
     def action_masks(self) -> Bools:
         """Which grid rates are legal now. Behind wrappers, use `get_wrapper_attr`."""
-        return self._current().mask.astype(bool)
+        return self._current().legal(self.problem.mask_size).view(bool)
 
     def action_for(self, scheduler: SchedulerLike, observation: Observation) -> Any:
         """The action with which a scheduler answers an observation."""
-        buffer, gain = read_observation(self.terminal, observation)
+        buffer, gain = read_observation(self.terminal, observation, self.problem.raw)
         return action_of_rate(self.terminal, buffer, scheduler(buffer, gain), self.continuous)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
+        """Start an episode with an empty buffer.
+
+        Args:
+            seed: Fixes the draws of this episode and all later ones.
+            options: "start" is the row of the traces to start from.
+
+        Returns:
+            The observation and `info`.
+        """
         row = start_row(options)
         super().reset(seed=seed)
-        if row is None:
-            row = self._first_row + self._slot if seed is None else 0
-        fresh = seed is not None or self._state is None
-        self._key = new_key(self.np_random) if fresh else int(next_key(np.array([self._key]))[0])
-        self._slot, self._first_row = 0, row
+        if row is None and (seed is not None or self._state is None):
+            row = first_row(self.copy_index, seed, self.problem.replay_length)
+        fresh = seed is not None or self._key is None
+        self._key = None if fresh else int(next_key(np.array([self._key]))[0])
+        self._slot, self._first_row = 0, self.row if row is None else row
         self._last = {}
         self._draw_block()
+        self._drawn = self._draws.pop()
         empty = self._carried((0.0,) * (self.terminal.deadline - 1))
-        self._state = state = self._enter(empty, self._draws[0])
+        self._state = state = self._enter(empty, self._drawn)
         if self.render_mode == "human":
             self.render()
-        return state.observation.copy(), {"action_mask": state.mask.copy()}
+        figures = ("rate", "power", "regret") if self.problem.regret else ("rate", "power")
+        info = {**dict.fromkeys(figures, 0.0), "action_mask": state.mask.copy()}
+        return state.observation.copy(), info
 
     def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
+        """Play one slot.
+
+        Args:
+            action: A member of the action space.
+
+        Returns:
+            The observation, reward, termination (never), truncation and `info`.
+
+        Raises:
+            InputError: For an action outside the space.
+            LimitError: For a continuous action whose power overflows. Nothing is sent.
+        """
         state = self._state or self._current()
         if self.continuous:
             move = self._move(state, self._continuous_units(state, action))
@@ -171,30 +244,30 @@ class TerminalEnv(gym.Env[Observation, Any]):
             move = state.moves.get(action) or self._discrete_move(state, action)
         carried, reward, self._last = move
         self._slot += 1
-        place = self._slot % _DRAW_BLOCK
-        if not place:
+        if not self._draws:
             self._draw_block()
-        drawn = self._draws[place]
+        self._drawn = drawn = self._draws.pop()
         self._state = state = carried.states.get(drawn) or self._enter(carried, drawn)
         info = self._last.copy()
         info["action_mask"] = state.mask.copy()
         if self.render_mode == "human":
             self.render()
-        return state.observation.copy(), reward, False, False, info
+        truncated = 0 < self.max_episode_steps <= self._slot
+        return state.observation.copy(), reward, False, truncated, info
 
     def render(self) -> Any:
+        """Show the buffer and the last slot, by `render_mode`."""
         return self._renderer.show([self.frame()])
 
     def frame(self) -> Frame:
         """What rendering shows of this terminal."""
-        state, terminal = self._current(), self.terminal
-        buffer = [units * terminal.step for units in state.buffer]
+        state, problem = self._current(), self.problem
+        buffer = [units * self.terminal.step for units in state.buffer]
         last = self._last.get("rate"), self._last.get("power")
-        return Frame(
-            self.problem.index, self._slot, buffer, terminal.arrivals.largest, state.gain, *last
-        )
+        return Frame(problem.index, self._slot, buffer, problem.largest_arrival, state.gain, *last)
 
     def close(self) -> None:
+        """Close any window."""
         self._renderer.close()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -207,9 +280,10 @@ class TerminalEnv(gym.Env[Observation, Any]):
         return self._state
 
     def check_action(self, action: Any) -> None:
-        """Raise if the action is outside the space."""
+        """Raise what `step` would for this action, without moving."""
         if self.continuous:
-            self._continuous_units(self._current(), action)
+            state = self._current()
+            self._real_power(state, self._continuous_units(state, action))
         elif not 0 <= self._whole(action) < self.problem.mask_size:
             raise self._outside(action)
 
@@ -229,7 +303,14 @@ class TerminalEnv(gym.Env[Observation, Any]):
             position = math.nan
         if not -1 <= position <= 1:
             raise self._outside(action)
-        return state.buffer[0] + (position + 1) / 2 * sum(state.buffer[1:])
+        return float(rate_between(state.buffer[0], sum(state.buffer[1:]), position))
+
+    def _real_power(self, state: _State, units: float) -> float:
+        problem, rate = self.problem, units * self.terminal.step
+        received = received_at_each(problem.law.curves[problem.index], np.array([rate]))
+        if not (power := float(received[0]) / state.gain) < MAX_POWER:
+            raise problem.overflow(rate)
+        return power
 
     def _discrete_move(self, state: _State, action: int) -> _Move:
         self.check_action(action)
@@ -242,19 +323,14 @@ class TerminalEnv(gym.Env[Observation, Any]):
         buffer = np.array(state.buffer)
         units = send_legal(buffer, asked)
         if self.continuous:
-            received = received_at_each(
-                problem.law.curves[problem.index], np.array([units * step])
-            )[0]
+            power = self._real_power(state, units)
         else:
-            received = problem.received[int(units)]
-        power = float(received / state.gain)
+            power = float(problem.received[int(units)] / state.gain)
         info = {"rate": units * step, "power": power}
         if problem.regret:
-            space, carried_values, state_values = problem.regret
-            index = space.locate(np.array([state.buffer]) * step, np.array([state.gain]))
-            following = after_states(space.moves, index, np.array([units], np.int32))
-            excess = power + carried_values[following[0]] - state_values[index[0]]
-            info["regret"] = max(float(excess), 0.0)
+            bits, gains = np.array([state.buffer]) * step, np.array([state.gain])
+            move = problem.regret.space.locate(bits, gains), np.array([units], np.int32)
+            info["regret"] = float(problem.regret.of(*move, np.array([power]))[0])
         return self._carried(tuple(buffer[:-1].tolist())), -power, info
 
     def _carried(self, buffer: tuple[float, ...]) -> _Carried:
@@ -267,8 +343,8 @@ class TerminalEnv(gym.Env[Observation, Any]):
     def _enter(self, carried: _Carried, drawn: int) -> _State:
         gain, arrival = divmod(drawn, len(self.problem.units))
         buffer = (*carried.buffer, float(self.problem.units[arrival]))
-        state = _State(self.problem, buffer, float(self.terminal.gain.values[gain]))
-        self._cached_bytes += 800 + 80 * len(buffer) + self.problem.mask_size
+        state = _State(self.problem, buffer, float(self.problem.sources[1].values[gain]))
+        self._cached_bytes += 800 + 80 * len(buffer) + len(state.mask)
         return carried.states.setdefault(drawn, state)
 
     def _forget(self) -> None:
@@ -277,8 +353,12 @@ class TerminalEnv(gym.Env[Observation, Any]):
             self._state.moves = {}
 
     def _draw_block(self) -> None:
+        if self._key is None:
+            self._key = new_key(self.np_random)
+        count = len(self.problem.units)
+        previous = divmod(self._drawn, count)[::-1] if self._slot else (-1, -1)
         arrivals, gains = (
-            draw(source, self._key, stream, self._slot, self._first_row + self._slot, _DRAW_BLOCK)
+            draw(source, self._key, stream, self._slot, self.row, _DRAW_BLOCK, previous[stream])
             for stream, source in enumerate(self.problem.sources)
         )
-        self._draws = (gains * len(self.problem.units) + arrivals).tolist()
+        self._draws = (gains.astype(np.int64) * count + arrivals)[::-1].tolist()

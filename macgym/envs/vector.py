@@ -9,8 +9,17 @@ from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from macgym.envs import kernels
-from macgym.envs.problem import DEFAULT_SCENARIO, EPISODE_SLOTS, LawLike, TerminalProblem, start_row
+from macgym.envs.attributes import CopyAttributes
+from macgym.envs.copies import Copies, View
+from macgym.envs.launchers import PlainSpec
+from macgym.envs.problem import (
+    DEFAULT_SCENARIO,
+    EPISODE_SLOTS,
+    LawLike,
+    TerminalProblem,
+    episode_slots,
+    start_row,
+)
 from macgym.envs.rendering import Frame, Renderer
 from macgym.envs.terminal import Observation
 from macgym.errors import InputError, require_count, unknown
@@ -20,15 +29,31 @@ from macgym.sources.paths import new_key, next_key
 from macgym.support.aliases import renamed_attribute
 from macgym.support.arrays import Bools, Floats, Ints
 
-_AUTORESET_MODES = {"NextStep": AutoresetMode.NEXT_STEP, "SameStep": AutoresetMode.SAME_STEP}
+_AUTORESET_MODES = {mode.value: mode for mode in AutoresetMode}
 
 
-class TerminalVectorEnv(VectorEnv[Any, Any, Any]):
+class TerminalVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):  # type: ignore[misc]
     """What `gym.make_vec("macgym/Terminal-v0")` gives. See `TerminalEnv` for the contract.
 
     After `reset(seed=s)`, copy `i` plays exactly as a single environment does with seed `s + i`.
-    With `replay` the copies start evenly spaced along the traces. All copies share one clock, so
-    they are truncated together; `autoreset_mode` is next-step (the default) or same-step.
+    When traces are played, the copies start evenly spaced along them. All share one law.
+
+    Args:
+        num_envs: The number of copies.
+        scenario: A `Scenario`, a built-in name or a path.
+        terminal: Whose scheduler this is, counted from 0.
+        law: A `Law` or its name.
+        continuous: Real rates, and not the grid.
+        replay: Play the traces in order.
+        regret: `False` leaves `info["regret"]` out.
+        render_mode: `None`, "ansi" or "rgb_array".
+        max_episode_steps: The slots after which a copy is truncated, or -1 for never.
+        autoreset_mode: Gymnasium's next-step, same-step or disabled.
+        raw: Play the traces in order and unrounded. It needs `continuous`.
+
+    Raises:
+        InputError: For an argument that cannot be used.
+        LimitError: If the grid or the named law is past the stated limits.
     """
 
     metadata = {  # noqa: RUF012
@@ -48,179 +73,255 @@ class TerminalVectorEnv(VectorEnv[Any, Any, Any]):
         replay: bool = False,
         regret: bool = True,
         render_mode: str | None = None,
-        max_episode_steps: int = EPISODE_SLOTS,
+        max_episode_steps: int | None = EPISODE_SLOTS,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        raw: bool = False,
     ) -> None:
         require_count("num_envs", num_envs)
-        if max_episode_steps != -1:
-            require_count("max_episode_steps", max_episode_steps)
+        self.num_envs, self.max_episode_steps = num_envs, episode_slots(max_episode_steps)
         mode = getattr(autoreset_mode, "value", autoreset_mode)
         if mode not in _AUTORESET_MODES:
             raise unknown("autoreset mode", mode, _AUTORESET_MODES)
         if render_mode not in (None, *self.metadata["render_modes"]):
             raise unknown("render mode", render_mode, self.metadata["render_modes"])
         self.metadata = {**self.metadata, "autoreset_mode": _AUTORESET_MODES[str(mode)]}
-        self.num_envs, self.max_episode_steps = num_envs, max_episode_steps
-        self.render_mode = render_mode
-        self.problem = TerminalProblem(scenario, terminal, law, continuous, replay, regret)
+        self.render_mode, self.continuous = render_mode, continuous
+        self.problem = TerminalProblem(scenario, terminal, law, continuous, replay, regret, raw)
         self.scenario, self.terminal = self.problem.scenario, self.problem.terminal
         self.single_observation_space = self.problem.observation_space()
         self.single_action_space = self.problem.action_space()
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
-        deadline = self.terminal.deadline
-        self._buffers = np.zeros((deadline, num_envs), np.float64 if continuous else np.float32)
-        size = self.problem.mask_size
-        self._mask_rates: Any = np.arange(size, dtype=np.int8 if size < 128 else np.int32)
-        self._gains = np.ones(num_envs)
-        self._arrival_ring = np.zeros((deadline, num_envs), np.int32)
-        self._gain_indices = np.zeros(num_envs, np.int32)
-        self._carried = np.zeros(num_envs, np.int32)
-        self._keys: Ints = np.empty(0, np.int64)
+        self._copies = Copies.of(self.problem, num_envs)
         self._spacing = np.arange(num_envs) * self.problem.replay_length // num_envs
-        self._rows = self._spacing.copy()
         self._everyone = np.ones(num_envs, bool)
+        #: Each copy's key, or -1 before it has one.
+        self._keys = np.full(num_envs, -1)
+        #: The generators that were set, whose keys have yet to be taken.
+        self._generators: dict[int, np.random.Generator] = {}
+        #: The copies that were truncated and await their reset, if there are any.
+        self._ended: Bools | None = None
         self._outcome: Floats | None = None
-        self._slot = 0
+        self._earliest_start = 0
+
+    @property
+    def autoreset_mode(self) -> AutoresetMode:
+        """When a truncated copy starts again."""
+        return AutoresetMode(self.metadata["autoreset_mode"])
 
     @property
     def law(self) -> Law:
+        """What each rate costs."""
         return self.problem.law
 
+    @property
+    def row(self) -> Ints:
+        """The row of the traces that each copy is about to play. It counts on past their end."""
+        return self._running().rows
+
+    @property
+    def gain(self) -> Floats:
+        """The power gain of the slot that each copy is about to play."""
+        return self._running().gains
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        """Setting it draws every copy's slots from the next one on by a key that it gives."""
+        return super().np_random
+
+    @np_random.setter
+    def np_random(self, generator: np.random.Generator) -> None:
+        self.set_generators([generator] * self.num_envs)
+
+    def set_generators(self, generators: Sequence[np.random.Generator]) -> None:
+        """Give each copy its own generator, as setting a single environment's `np_random` does."""
+        self._np_random, self._np_random_seed = generators[0], -1
+        self._generators = dict(enumerate(generators))
+
     def set_law(self, law: LawLike) -> None:
-        """Price every copy's slots from the next one on by another law."""
+        """Price every copy's slots from the next one on by another `Law`, or a named one."""
         self.problem.set_law(law)
 
     def action_masks(self) -> Bools:
         """The legal grid rates, a row for each copy."""
-        self._require_reset()
-        masks = np.empty((self.problem.mask_size, self.num_envs), bool)
-        kernels.mask(self._buffers, self._mask_rates, masks)
-        return masks.T
+        return self._running().masks().T
 
     def reset(
-        self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
     ) -> tuple[Observation, dict[str, Any]]:
-        row = start_row(options)
-        if seed is not None:
-            seeds = np.asarray(seed).tolist()
-            seeds = seeds if isinstance(seeds, list) else list(range(seeds, seeds + self.num_envs))
-            if len(seeds) != self.num_envs:
-                raise InputError(f"there are {len(seeds)} seeds for {self.num_envs} environments")
+        """Start episodes with empty buffers.
+
+        Args:
+            seed: The first copy's seed, or a seed or `None` for each copy.
+            options: "reset_mask" is a bool array of the copies to reset; the others play on.
+                "start" is the first copy's row of the traces, or a row or `None` for each copy.
+
+        Returns:
+            All copies' observations, and the `info` of those that were reset.
+
+        Raises:
+            InputError: For seeds or options that do not fit the copies.
+        """
+        chosen, seeds = self._chosen(options), self._seeds(seed)
+        asked = (options or {}).get("start")
+        if isinstance(asked, Sequence | np.ndarray) and np.ndim(asked):
+            starts = [start_row({"start": row}) for row in self.one_each("starts", list(asked))]
+            given = np.array([-1 if row is None else row for row in starts])
+        else:
+            given = (
+                np.full(self.num_envs, -1) if asked is None else self._spacing + start_row(options)
+            )
+        rows = np.where(self._keys < 0, self._spacing, self._copies.rows)
+        if seeds[0] is not None and chosen[0]:
             super().reset(seed=seeds[0])
-            self._keys = np.array([new_key(seeding.np_random(each)[0]) for each in seeds])
-        elif len(self._keys):
-            self._keys = next_key(self._keys)
-        else:
-            self._keys = np.array([new_key(self.np_random) for _ in range(self.num_envs)])
-        if row is None and seed is None:
-            self._rows += self._slot
-        else:
-            self._rows = self._spacing + (row or 0)
-        self._slot, self._outcome = 0, None
-        self._buffers[:] = self._carried[:] = 0
-        return self._begin_slot(), self._with_flags(
-            {"action_mask": self.action_masks().view(np.int8)}
-        )
+        for index in np.flatnonzero(chosen).tolist() if seed is not None else ():
+            if seeds[index] is not None:
+                self._generators[index] = seeding.np_random(seeds[index])[0]
+                rows[index] = self._spacing[index]
+        self._outcome = np.zeros((4, self.num_envs)) if self._outcome is None else self._outcome
+        view = self._restart(chosen, np.where(given < 0, rows, given))
+        return view[0], self._info(np.zeros((4, self.num_envs)), view, chosen)
 
     def step(self, actions: Any) -> tuple[Observation, Floats, Bools, Bools, dict[str, Any]]:
-        self._require_reset()
-        terminated, truncated = np.zeros(self.num_envs, bool), np.zeros(self.num_envs, bool)
-        if self._slot == self.max_episode_steps:
-            observations, info = self.reset()
-            return observations, np.zeros(self.num_envs), terminated, truncated, info
-        self._outcome = outcome = self._send(actions)
-        self._slot += 1
-        observations = self._begin_slot()
-        info = {
-            "rate": outcome[0],
-            "power": outcome[1],
-            "action_mask": self.action_masks().view(np.int8),
-        }
-        if self.problem.regret:
-            info["regret"] = outcome[3]
-        info = self._with_flags(info)
-        if self._slot == self.max_episode_steps:
-            truncated[:] = True
-            if self.metadata["autoreset_mode"] == AutoresetMode.SAME_STEP:
-                final = self._with_flags({"final_obs": observations, "final_info": info})
+        """Play one slot in every copy.
+
+        Args:
+            actions: One for each copy.
+
+        Returns:
+            Observations, rewards, terminations (never), truncations and `info`, as arrays.
+
+        Raises:
+            InputError: For an action outside the space. No copy moves.
+            LimitError: For a continuous action whose power overflows. No copy moves.
+        """
+        copies, ended, count = self._running(), self._ended, self.num_envs
+        terminated, truncated = np.zeros(count, bool), np.zeros(count, bool)
+        if ended is not None:
+            if self.autoreset_mode == AutoresetMode.DISABLED:
+                raise gym.error.ResetNeeded(
+                    'call reset(options={"reset_mask": truncated}) after a truncation'
+                )
+            if ended.all():
                 observations, info = self.reset()
-                info.update(final)
+                return observations, np.zeros(count), terminated, truncated, info
+        view, outcome = self._send(actions)
+        if ended is not None:  # These copies only played along, and start again instead.
+            view, outcome[:, ended] = self._restart(ended, copies.rows - 1), 0
+        observations, info = view[0], self._info(outcome, view, self._everyone)
+        if 0 < self.max_episode_steps <= copies.clock - self._earliest_start:
+            truncated = copies.clock - copies.started >= self.max_episode_steps
+            self._ended = truncated.copy()
+            if self.autoreset_mode == AutoresetMode.SAME_STEP:
+                final = {
+                    "final_obs": observations,
+                    "final_info": self._info(outcome, view, truncated),
+                }
+                view = self._restart(truncated, copies.rows)
+                info = self._info(np.where(truncated, 0.0, outcome), view, self._everyone)
+                observations = view[0]
+                info.update(final, _final_obs=truncated.copy(), _final_info=truncated.copy())
         return observations, outcome[2], terminated, truncated, info
 
     def render(self) -> tuple[Any, ...] | None:
+        """A picture or a text of each copy, by `render_mode`."""
         if self.render_mode is None:
             return None
-        renderer, terminal = Renderer(self.render_mode, 0), self.terminal
-        pictures = []
-        for env, gain in enumerate(self._gains):
-            buffer = [units * terminal.step for units in self._buffers[:, env].tolist()]
-            rate, power = (None, None) if self._outcome is None else self._outcome[:2, env]
-            frame = Frame(
-                self.problem.index, self._slot, buffer, terminal.arrivals.largest, gain, rate, power
-            )
-            pictures.append(renderer.show([frame]))
-        return tuple(pictures)
+        return tuple(Renderer(self.render_mode, 0).show([frame]) for frame in self.frames())
 
-    def _require_reset(self) -> None:
-        if not len(self._keys):
+    def frames(self) -> list[Frame]:
+        """What rendering shows of each copy."""
+        copies, problem = self._running(), self.problem
+        assert self._outcome is not None
+        slots = (copies.clock - copies.started).tolist()
+        each = zip(slots, copies.buffers().tolist(), copies.gains, self._outcome[:2].T, strict=True)
+        return [
+            Frame(problem.index, slot, buffer, problem.largest_arrival, gain, *last)
+            for slot, buffer, gain, played in each
+            for last in [played if slot else (None, None)]
+        ]
+
+    def _running(self) -> Copies:
+        if self._outcome is None:
             raise gym.error.ResetNeeded("call reset() first")
+        return self._copies
 
-    def _with_flags(self, info: dict[str, Any]) -> dict[str, Any]:
-        """Add the `_key` arrays with which Gymnasium says which copies have each key."""
-        for key in list(info):
-            info["_" + key] = self._everyone.copy()
+    def _chosen(self, options: dict[str, Any] | None) -> Bools:
+        if (given := (options or {}).get("reset_mask")) is None:
+            return self._everyone
+        chosen = np.asarray(given)
+        if chosen.dtype != bool or chosen.shape != (self.num_envs,):
+            raise InputError(f"reset_mask is an array of {self.num_envs} bools, not {given!r:.60}")
+        if not chosen.all():
+            self._running()
+        return chosen
+
+    def _seeds(self, seed: Any) -> list[int | None]:
+        if np.ndim(seed):
+            seeds = self.one_each("seeds", np.asarray(seed, object).tolist())
+        elif seed is None:
+            return [None] * self.num_envs
+        else:
+            require_count("seed", seed, least=0)
+            return list(range(int(seed), int(seed) + self.num_envs))
+        for each in seeds:
+            require_count("seed", 0 if each is None else each, least=0)
+        return [None if each is None else int(each) for each in seeds]
+
+    def _restart(self, chosen: Bools, rows: Ints) -> View:
+        """Start the chosen copies' next episodes, each at its entry of `rows`."""
+        indices = np.flatnonzero(chosen)
+        for index in indices[self._keys[indices] < 0].tolist():
+            self._generators.setdefault(index, self.np_random)
+        self._keys[indices] = next_key(self._keys[indices])
+        for index in [index for index in self._generators if chosen[index]]:
+            self._keys[index] = new_key(self._generators.pop(index))
+        self._copies.restart(indices, self._keys[indices], rows[indices])
+        self._earliest_start = int(self._copies.started.min())
+        if self._ended is not None:
+            waiting = self._ended & ~chosen
+            self._ended = waiting if waiting.any() else None
+        return self._copies.view()
+
+    def _info(self, outcome: Floats, view: View, flags: Bools) -> dict[str, Any]:
+        """Each `_key` is how Gymnasium says which copies have the key."""
+        info = {
+            "rate": outcome[0],
+            "power": outcome[1],
+            "action_mask": view[1].T,
+            "_rate": flags.copy(),
+            "_power": flags.copy(),
+            "_action_mask": flags.copy(),
+        }
+        if self.problem.regret:
+            info["regret"], info["_regret"] = outcome[3], flags.copy()
         return info
 
-    def _send(self, actions: Any) -> Floats:
-        """Rows of rates, powers, rewards and regrets."""
-        problem, step = self.problem, self.terminal.step
-        actions, outcome = np.asarray(actions), np.empty((4, self.num_envs))
-        kinds = "iuf" if problem.continuous else "iu"
-        valid = actions.size == self.num_envs and actions.dtype.kind in kinds
-        if valid and problem.continuous:
-            curve, flat = problem.law.curves[problem.index], actions.astype(float).ravel()
-            valid = kernels.send_continuous(self._buffers, self._gains, flat, curve, step, outcome)
-        elif valid:
-            flat = actions.astype(np.int64, copy=False).ravel()
-            valid = kernels.send_discrete(
-                self._buffers, self._gains, flat, problem.received, step, outcome
-            )
-        if not valid:
+    def _send(self, given: Any) -> tuple[View, Floats]:
+        """What the copies see after a slot, and its rows of rates, powers, rewards and regrets."""
+        actions, outcome, view = np.asarray(given), np.empty((4, self.num_envs)), None
+        kinds, dtype = ("iuf", np.float64) if self.continuous else ("iu", np.int64)
+        if actions.size == self.num_envs and actions.dtype.kind in kinds:
+            actions = actions.astype(dtype, copy=False).ravel()
+            if self._ended is not None:
+                actions = np.where(self._ended, -1 if self.continuous else 0, actions)
+            if self._generators:
+                self._rekey()
+            view = self._copies.step(actions, outcome)
+            if view is None and self.continuous and np.all(np.abs(actions) <= 1):
+                raise self.problem.overflow(outcome[0].max())
+        if view is None:
             raise InputError(
                 f"expected {self.num_envs} actions inside the action space "
-                f"{self.single_action_space}, not {actions!r:.120}"
+                f"{self.single_action_space}, not {np.asarray(given)!r:.120}"
             )
-        if problem.regret:
-            kernels.regret(
-                self._buffers,
-                self._arrival_ring,
-                self._gain_indices,
-                self._slot,
-                self._carried,
-                problem.regret.carried_values,
-                problem.regret.state_values,
-                (len(problem.units), int(problem.units[-1])),
-                outcome,
-            )
-        return outcome
+        self._outcome = outcome
+        return view, outcome
 
-    def _begin_slot(self) -> Observation:
-        problem, terminal, keys, counter = self.problem, self.terminal, self._keys, 2 * self._slot
-        arrivals, gains = problem.sources
-        latest = self._arrival_ring[self._slot % terminal.deadline]
-        kernels.draw_each(
-            *arrivals[:2], problem.units, keys, counter, self._rows, latest, self._buffers[-1]
-        )
-        kernels.draw_each(
-            *gains[:2],
-            terminal.gain.values,
-            keys,
-            counter + 1,
-            self._rows,
-            self._gain_indices,
-            self._gains,
-        )
-        observations = np.empty(self.observation_space.shape or (), np.float32)
-        kernels.observe(self._buffers, self._gains, terminal.step, observations)
-        return observations
+    def _rekey(self) -> None:
+        playing = [i for i in self._generators if self._ended is None or not self._ended[i]]
+        self._keys[playing] = [new_key(self._generators.pop(index)) for index in playing]
+        self._copies.rekey(np.array(playing, int), self._keys[playing])

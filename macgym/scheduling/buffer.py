@@ -1,8 +1,27 @@
 """The deadline buffer: entry 0 must leave in this slot, and the last entry has just arrived."""
 
+from typing import Any
+
 import numpy as np
+from numba.extending import register_jitable
 
 from macgym.support.arrays import Floats, compiled, inlined
+from macgym.support.grid import GRID_TOLERANCE
+
+
+@register_jitable
+def legal_steps(due: Any, total: Any) -> tuple[Any, Any]:
+    """The lowest and highest legal grid rate, given what is due and what is there, all in steps.
+
+    It serves for numbers and arrays, in Python and in compiled code.
+    """
+    return np.ceil(due - GRID_TOLERANCE), np.floor(total + GRID_TOLERANCE)
+
+
+@register_jitable
+def rate_between(due: Any, optional: Any, position: Any) -> Any:
+    """The rate of a continuous action: what is due at -1, and all that may wait too at 1."""
+    return due + (position + 1) / 2 * optional
 
 
 @inlined
@@ -35,6 +54,7 @@ def send_legal(buffer: Floats, rate: float) -> float:
 
 @compiled
 def send_each(buffers: Floats, rates: Floats) -> Floats:
+    """`send_legal` for each row of `buffers`."""
     return np.array([send_legal(buffers[row], rates[row]) for row in range(len(rates))])
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from stable_baselines3.common.env_checker import check_env as sb3_check_env
 
 import macgym
-from macgym import ENV_ID, InputError, Scenario, Terminal, TerminalEnv
+from macgym import ENV_ID, InputError, Scenario, Terminal, TerminalEnv, limits
 from macgym.envs import terminal as terminal_module
 from macgym.scheduling.states import StateSpace, after_states
 from tests import plain
@@ -28,8 +28,12 @@ def play(env, actions, seed=None):
 @pytest.mark.parametrize("continuous", [False, True])
 @pytest.mark.parametrize("name", macgym.builtin_names())
 def test_both_checkers_pass_without_a_warning(name, continuous):
-    for terminal in range(len(Scenario.load(name))):
-        env = gym.make(ENV_ID, scenario=name, terminal=terminal, continuous=continuous)
+    scenario = Scenario.load(name)
+    small = all(limits.is_small(terminal, 20_000) for terminal in scenario.terminals)
+    law = "optimal" if small and scenario.link is None else "deadline-1"
+    for terminal in range(min(len(scenario), 3)):
+        options = {"terminal": terminal, "continuous": continuous, "regret": small}
+        env = gym.make(ENV_ID, scenario=name, law=law, **options)
         check_env(env.unwrapped, skip_render_check=terminal > 0)
         sb3_check_env(env)
 

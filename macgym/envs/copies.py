@@ -1,0 +1,224 @@
+"""The buffers and draws of many copies of one terminal, in two forms that play alike.
+
+All copies draw on one clock. One that starts later has its key and its trace's row shifted back.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from macgym import limits
+from macgym.envs import kernels
+from macgym.envs.actions import observe
+from macgym.envs.problem import TerminalProblem
+from macgym.scheduling.states import StateSpace, after_states, state_index
+from macgym.sources.paths import Source, delayed
+from macgym.support.arrays import Bools, Floats, Ints
+
+#: Up to this many pairs of state and action, looking a move up is faster than making it.
+MAX_TABLED_MOVES = 1 << 17
+
+#: The observations, and the masks with a column for each copy.
+View = tuple[NDArray[np.float32], NDArray[np.int8]]
+
+
+def _tables(source: Source) -> tuple[Ints, Floats, Ints]:
+    """What `kernels.draw_next` needs of a source."""
+    after = source.thresholds_after if len(source.thresholds_after) else source.thresholds[None]
+    edges = np.arange(kernels.BUCKETS + 1) / kernels.BUCKETS
+    first = np.array([np.searchsorted(row, edges[:-1], "right") for row in after])
+    last = np.array([np.searchsorted(row, edges[1:], "left") for row in after])
+    return np.where(first == last, first, -1).astype(np.int32), after, source.series
+
+
+class Copies(ABC):
+    """`count` copies of a problem. Buffers are in steps, and a draw is an index into a source."""
+
+    def __init__(self, problem: TerminalProblem, count: int) -> None:
+        self.problem, self.count = problem, count
+        #: The slots played since all copies last started together, and when each one started.
+        self.clock, self.started = 0, np.zeros(count, np.int64)
+        self._keys, self._rows = np.zeros(count, np.int64), np.zeros(count, np.int64)
+        self._arrivals, self._gains = np.zeros(count, np.int32), np.zeros(count, np.int32)
+        self._tables = [_tables(source) for source in problem.sources]
+        size = problem.mask_size
+        self._rates: Any = np.arange(size, dtype=np.int8 if size < 128 else np.int32)
+        self._shown_rates = self._rates[: size if problem.shows_mask else 0]
+        self._width = problem.terminal.deadline + problem.terminal.fades
+
+    @staticmethod
+    def of(problem: TerminalProblem, count: int) -> "Copies":
+        """The faster form for this problem."""
+        small = limits.count_states(problem.terminal) * problem.mask_size <= MAX_TABLED_MOVES
+        return (TabledCopies if small and not problem.continuous else BufferCopies)(problem, count)
+
+    @property
+    def rows(self) -> Ints:
+        """The row of the traces in the slot that each copy is about to play."""
+        return self._rows + self.clock
+
+    @property
+    def gains(self) -> Floats:
+        """The gain in the slot that each copy is about to play."""
+        return self.problem.sources[1].values[self._gains]
+
+    def rekey(self, chosen: Ints, keys: Ints) -> None:
+        """Draw the chosen copies' further slots from these keys."""
+        self._keys[chosen] = delayed(keys, self.started[chosen])
+
+    def restart(self, chosen: Ints, keys: Ints, rows: Ints) -> None:
+        """Empty the chosen copies' buffers, and make the first draws of these keys and rows."""
+        if len(chosen) == self.count:
+            self.clock = 0
+        self.started[chosen], self._rows[chosen] = self.clock, rows - self.clock
+        self.rekey(chosen, keys)
+        drawn, values = np.empty(len(chosen), np.int32), np.empty(len(chosen))
+        for stream, own in enumerate((self._arrivals, self._gains)):
+            thresholds, series, _, known = self.problem.sources[stream]
+            kernels.draw_each(thresholds, series, known, keys, stream, rows, drawn, values)
+            own[chosen] = drawn
+        self._empty(chosen)
+
+    def _draw(self) -> None:
+        self.clock += 1
+        kernels.draw_next(*self._tables[0], self._keys, 2 * self.clock, self._rows, self._arrivals)
+        kernels.draw_next(*self._tables[1], self._keys, 2 * self.clock + 1, self._rows, self._gains)
+
+    def _blank_view(self) -> View:
+        return (
+            np.empty((self.count, self._width), np.float32),
+            np.empty((len(self._shown_rates), self.count), np.int8),
+        )
+
+    @abstractmethod
+    def _empty(self, chosen: Ints) -> None:
+        """Leave the chosen copies with nothing but their latest arrival."""
+
+    @abstractmethod
+    def step(self, actions: Any, outcome: Floats) -> View | None:
+        """Play a slot into rows of rates, powers, rewards and regrets, or refuse with `None`."""
+
+    @abstractmethod
+    def view(self) -> View:
+        """What the copies see."""
+
+    @abstractmethod
+    def masks(self) -> Bools:
+        """The legal grid rates, a column for each copy."""
+
+    @abstractmethod
+    def buffers(self) -> Floats:
+        """The buffers in bits, a row for each copy."""
+
+
+class TabledCopies(Copies):
+    """Each copy is one state's index, and every move's outcome is worked out beforehand."""
+
+    def __init__(self, problem: TerminalProblem, count: int) -> None:
+        super().__init__(problem, count)
+        self._space = space = StateSpace(problem.terminal)
+        self._states = np.zeros(count, np.uint32)
+        self._observations = observe(problem.terminal, *space.describe(np.arange(space.size)))
+        due = np.broadcast_to(space.moves.due, space.shape).ravel()
+        legal = np.column_stack([due, space.immediate_table().ravel()])
+        self._legal = legal.astype(self._rates.dtype)
+        self._price()
+
+    def _price(self) -> None:
+        problem, space = self.problem, self._space
+        states = np.repeat(np.arange(space.size), problem.mask_size)
+        units = (
+            np.clip(self._rates, self._legal[:, :1], self._legal[:, 1:]).astype(np.int32).ravel()
+        )
+        gains = problem.terminal.gain.values[np.unravel_index(states, space.shape)[0]]
+        powers = problem.received[units] / gains
+        regrets = problem.regret.of(states, units, powers) if problem.regret else 0 * powers
+        following = after_states(space.moves, states, units)
+        self._moves = np.column_stack([units * problem.terminal.step, powers, regrets, following])
+        self._priced = problem.received
+
+    def _empty(self, chosen: Ints) -> None:
+        drawn = self._gains[chosen], self._arrivals[chosen]
+        self._states[chosen] = state_index(self._space.shape, *drawn, 0)
+
+    def step(self, actions: Any, outcome: Floats) -> View | None:
+        if self._priced is not self.problem.received:
+            self._price()
+        if not kernels.send_tabled(self._moves, len(self._rates), self._states, actions, outcome):
+            return None
+        self._draw()
+        kernels.enter_tabled(self._space.shape, self._gains, self._arrivals, self._states)
+        return self.view()
+
+    def view(self) -> View:
+        view = self._blank_view()
+        kernels.show_tabled(self._observations, self._legal, self._states, self._rates, *view)
+        return view
+
+    def masks(self) -> Bools:
+        return self.view()[1].view(bool)
+
+    def buffers(self) -> Floats:
+        return self._space.describe(self._states)[0]
+
+
+class BufferCopies(Copies):
+    """Each copy is a column of a buffer. This needs no states, so it serves at any size."""
+
+    def __init__(self, problem: TerminalProblem, count: int) -> None:
+        super().__init__(problem, count)
+        deadline = problem.terminal.deadline
+        self._buffers = np.zeros((deadline, count), float if problem.continuous else np.float32)
+        self._gain_values = np.ones(count)
+        self._arrival_ring = np.zeros((deadline if problem.regret else 1, count), np.int32)
+        self._carried = np.zeros(count, np.int32)
+
+    def _empty(self, chosen: Ints) -> None:
+        self._buffers[:, chosen] = self._carried[chosen] = 0
+        self._enter()
+
+    def _enter(self) -> None:
+        kernels.look_up(self.problem.units, self._arrivals, self._buffers[-1])
+        kernels.look_up(self.problem.sources[1].values, self._gains, self._gain_values)
+
+    def step(self, actions: Any, outcome: Floats) -> View | None:
+        problem, terminal = self.problem, self.problem.terminal
+        send: Any = kernels.send_continuous if problem.continuous else kernels.send_discrete
+        prices = problem.law.curves[problem.index] if problem.continuous else problem.received
+        if not send(self._buffers, self._gain_values, actions, prices, terminal.step, outcome):
+            return None
+        if problem.regret:
+            self._arrival_ring[self.clock % terminal.deadline] = self._arrivals
+            kernels.regret(
+                self._buffers,
+                self._arrival_ring,
+                self._gains,
+                self.clock,
+                self._carried,
+                problem.regret.carried_values,
+                problem.regret.state_values,
+                (len(problem.units), terminal.peak_units),
+                outcome,
+                problem.regret.offsets,
+                terminal.arrivals.repeats,
+            )
+        self._draw()
+        self._enter()
+        return self.view()
+
+    def view(self) -> View:
+        observations, masks = self._blank_view()
+        kernels.observe(self._buffers, self._gain_values, self.problem.terminal.step, observations)
+        if len(masks):
+            kernels.mask(self._buffers, self._shown_rates, masks.view(bool))
+        return observations, masks
+
+    def masks(self) -> Bools:
+        masks = np.empty((len(self._rates), self.count), bool)
+        kernels.mask(self._buffers, self._rates, masks)
+        return masks
+
+    def buffers(self) -> Floats:
+        return self._buffers.T.astype(float) * self.problem.terminal.step

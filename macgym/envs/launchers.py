@@ -1,0 +1,125 @@
+"""How other libraries build an environment: from a spec, from one dict, or as one of many."""
+
+import base64
+import copy
+import functools
+import inspect
+import os
+import tempfile
+from collections.abc import Callable, Mapping
+from enum import Enum
+from pathlib import Path
+from typing import Any, Literal, TypeVar, cast
+
+import numpy as np
+from gymnasium.envs.registration import EnvSpec
+
+from macgym.errors import InputError, require_count, unknown
+from macgym.law import SharedLaw, StackLaw, TdmaLaw
+from macgym.scenario import Scenario, ScenarioLike
+
+#: Which of several copies an environment is, or "seed" to let each seed stand for that number.
+CopyIndex = int | Literal["seed"] | None
+
+_FILES = "scenario_files"
+_Init = TypeVar("_Init", bound=Callable[..., None])
+
+
+class PlainSpec:
+    """Keeps an environment's `spec` fit for `to_json`, by storing its arguments as plain data."""
+
+    _spec: EnvSpec | None = None
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        """What `gym.make` needs to build this environment again."""
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        if spec is not None:
+            spec = copy.copy(spec)
+            spec.kwargs = {name: _plain(value) for name, value in spec.kwargs.items()}
+        self._spec = spec
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Scenario):
+        files = value.to_files().items()
+        return {_FILES: {name: base64.b64encode(content).decode() for name, content in files}}
+    if type(value) in (StackLaw, TdmaLaw, SharedLaw):
+        return value.to_dict()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, np.generic):
+        return value.item()
+    return value.value if isinstance(value, Enum) else value
+
+
+def load_scenario(given: ScenarioLike | Mapping[str, Any]) -> Scenario:
+    """`Scenario.load`, which also takes the plain data that a `spec` holds."""
+    if not (isinstance(given, Mapping) and _FILES in given):
+        return Scenario.load(cast(ScenarioLike, given))
+    with tempfile.TemporaryDirectory() as folder:
+        for name, content in given[_FILES].items():
+            if Path(name).name != name:
+                raise InputError(f"a scenario in a spec holds plain file names, not {name!r}")
+            Path(folder, name).write_bytes(base64.b64decode(content))
+        scenario = Scenario.load(folder)
+    scenario.source = scenario.name
+    return scenario
+
+
+def takes_config(**defaults: Any) -> Callable[[_Init], _Init]:
+    """Let a constructor take all its arguments as one dict, as RLlib passes its `env_config`.
+
+    Args:
+        defaults: Arguments whose default is another when a dict is given.
+    """
+
+    def decorate(init: _Init) -> _Init:
+        names = list(inspect.signature(init).parameters)[1:]
+
+        @functools.wraps(init)
+        def call(self: Any, *arguments: Any, **keywords: Any) -> None:
+            config = arguments[0] if len(arguments) == 1 else None
+            if not isinstance(config, Mapping) or _FILES in config:
+                return init(self, *arguments, **keywords)
+            for name in config.keys() - names:
+                raise unknown("environment argument", name, names)
+            # RLlib numbers its remote workers from 1, and the copies within each from 0.
+            worker = max(getattr(config, "worker_index", 0) - 1, 0)
+            workers = max(getattr(config, "num_workers", 0) or 0, worker + 1)
+            index = getattr(config, "vector_index", 0) * workers + worker
+            return init(self, **{**defaults, "copy_index": index, **config, **keywords})
+
+        return cast(_Init, call)
+
+    return decorate
+
+
+def checked_copy_index(given: CopyIndex) -> CopyIndex:
+    """The index given or, without one, that of the launcher which is building the environment.
+
+    Stable-Baselines3's `make_vec_env` and Gymnasium's looping `make_vec` give every copy the same
+    arguments, and tell none that it has siblings. Only the call stack does.
+    """
+    if given is not None:
+        if given != "seed":
+            require_count("copy_index", given, least=0)
+        return given
+    frame = inspect.currentframe()
+    while frame:
+        caller = frame.f_globals.get("__name__"), frame.f_code.co_name
+        if caller == ("stable_baselines3.common.env_util", "_init"):
+            return cast(CopyIndex, frame.f_locals.get("rank", "seed"))
+        if caller == ("gymnasium.envs.registration", "create_single_env"):
+            return "seed"
+        frame = frame.f_back
+    return 0
+
+
+def first_row(copy_index: CopyIndex, seed: int | None, length: int) -> int:
+    """Where a copy starts in a trace: copy 0 at row 0, then 1/2, 1/4, 3/4, 1/8, ... of the way."""
+    number = int((seed if copy_index == "seed" else copy_index) or 0)
+    return int(f"{number:b}"[::-1], 2) * length >> number.bit_length()
