@@ -3,27 +3,49 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from baselines import tdma, tuning
 from baselines.centralized import Centralized
 from baselines.simple import Immediate, Robust, Spread
-from macgym import Scenario, Scheduler, Solution, TdmaLaw, solve, tdma_law, unit_deadline_law
+from macgym import (
+    Law,
+    LimitError,
+    Scenario,
+    Scheduler,
+    SharedLaw,
+    Solution,
+    TdmaLaw,
+    limits,
+    solve,
+    tdma_law,
+    unit_deadline_law,
+)
 from macgym.errors import unknown
 from macgym.law import Pricing
 from macgym.scenario import ScenarioLike
+from macgym.scheduling.dd import check_beta
 from macgym.scheduling.offline import Offline
+from macgym.solver import RealSolution, real_reachable, real_response
 
 
 @dataclass(frozen=True)
 class Scheme:
     """A scheduler for each terminal and the law that prices them.
 
-    A `bound` uses knowledge that no real terminal has. `note` tells what was tuned.
+    Args:
+        schedulers: One for each terminal.
+        law: What prices their rates.
+        bound: Whether it uses knowledge that no real terminal has.
+        note: What was tuned.
+        predicted: For a scheme that comes from a model, its power under that model.
     """
 
     schedulers: Sequence[Scheduler]
     law: Pricing
     bound: bool = False
     note: str = ""
+    predicted: float | None = None
 
 
 @dataclass(frozen=True)
@@ -32,13 +54,41 @@ class _Request:
     beta: float | None
     seed: int
     solution: Solution | None
+    raw: bool
+
+    def on_grid(self) -> Scenario:
+        if self.raw:
+            raise LimitError("its tables are for the grid, and raw readings lie off it")
+        limits.check_solvable(self.scenario)
+        return self.scenario
+
+    def at_real_rates(self) -> Scenario:
+        if not real_reachable(self.scenario):
+            raise LimitError("there are too many states or terminals for the real-rate solver")
+        return self.scenario
 
     def optimum(self) -> Solution:
-        return self.solution or solve(self.scenario, interruptible=False)
+        return self.solution or solve(self.on_grid(), interruptible=False)
+
+    def real_optimum(self) -> RealSolution:
+        return solve(self.at_real_rates(), rates="real", interruptible=False)
+
+    def yardstick(self) -> Solution | RealSolution:
+        """What the bounds build on: the grid's optimum, which raw readings do not have."""
+        return self.real_optimum() if self.raw else self.optimum()
+
+    def equal_tdma(self) -> Law:
+        count = len(self.scenario)
+        if self.raw:  # The same law, with a price for readings above any that were seen.
+            return SharedLaw([np.full(count, 1 / count)], 1)
+        law = tdma_law(self.scenario)
+        for index, terminal in enumerate(self.scenario.terminals):
+            law.check_finite(self.scenario, index, terminal.arrivals.largest)
+        return law
 
 
-def _solved(solution: Solution) -> Scheme:
-    return Scheme(solution.schedulers, solution.law)
+def _solved(solution: Solution | RealSolution) -> Scheme:
+    return Scheme(solution.schedulers, solution.law, predicted=solution.power)
 
 
 def _time_division(scenario: Scenario, law: TdmaLaw) -> Scheme:
@@ -47,54 +97,64 @@ def _time_division(scenario: Scenario, law: TdmaLaw) -> Scheme:
     return Scheme(schedulers, law, note=f"shares {shares}{', ...' if len(law.shares) > 4 else ''}")
 
 
-def _equal_tdma(scenario: Scenario) -> TdmaLaw:
-    law = tdma_law(scenario)
-    for index, terminal in enumerate(scenario.terminals):
-        law.check_finite(scenario, index, terminal.arrivals.largest)
-    return law
+def _tdma_equal(request: _Request) -> Scheme:
+    law = request.equal_tdma()
+    if isinstance(law, TdmaLaw):
+        return _time_division(request.on_grid(), law)
+    scenario = request.at_real_rates()
+    answers = [real_response(scenario, index, law) for index in range(len(scenario))]
+    weights = [terminal.weight for terminal in scenario.terminals]
+    predicted = float(np.dot(weights, [answer.power for answer in answers]))
+    return Scheme([each.scheduler for each in answers], law, False, "real rates", predicted)
 
 
-def _heuristic(kind: type[Scheduler], request: _Request, under_tdma: bool) -> Scheme:
+def _heuristic(kind: type[Scheduler], request: _Request, under_tdma: bool = False) -> Scheme:
     scenario = request.scenario
     schedulers = [kind() for _ in scenario.terminals]
     if under_tdma:
-        return Scheme(schedulers, _equal_tdma(scenario))
+        return Scheme(schedulers, request.equal_tdma())
+    if request.raw:
+        return Scheme(schedulers, tuning.raw_law(scenario, schedulers, request.seed))
+    if kind is Immediate:
+        return Scheme(schedulers, unit_deadline_law(scenario))
     return Scheme(schedulers, tuning.fitted_law(scenario, schedulers, request.seed))
 
 
-def _dd(request: _Request, under_tdma: bool) -> Scheme:
-    fixed = _equal_tdma(request.scenario) if under_tdma else None
-    law, beta = tuning.tune_dd(request.scenario, fixed, request.beta, request.seed)
+def _dd(request: _Request, under_tdma: bool = False) -> Scheme:
+    fixed = request.equal_tdma() if under_tdma else None
+    law, beta = tuning.tune_shared_dd(
+        request.scenario, fixed, request.beta, request.seed, request.raw
+    )
     return Scheme(tuning.dd_schedulers(law, beta), law, note=f"beta {beta:g}")
 
 
 def _centralized(request: _Request) -> Scheme:
     at_once = all(terminal.deadline == 1 for terminal in request.scenario.terminals)
-    note = "bounds every scheme" if at_once else "bounds the optimal schedulers"
-    return Scheme(request.optimum().schedulers, Centralized(request.scenario), True, note)
+    whose = "real-optimal" if request.raw else "grid's optimal"
+    note = "bounds every scheme" if at_once else f"bounds the {whose} schedulers"
+    return Scheme(request.yardstick().schedulers, Centralized(request.scenario), True, note)
 
 
 def _offline(request: _Request) -> Scheme:
-    law = request.optimum().law
+    law, whose = request.yardstick().law, "real-optimal" if request.raw else "grid's optimal"
     schedulers = [Offline(law, index) for index in range(len(request.scenario))]
-    return Scheme(schedulers, law, True, "bounds the optimal law")
+    return Scheme(schedulers, law, True, f"bounds the {whose} law")
 
 
 _BUILDERS: dict[str, Callable[[_Request], Scheme]] = {
+    "real-optimal": lambda request: _solved(request.real_optimum()),
     "optimal": lambda request: _solved(request.optimum()),
-    "iteropt": lambda request: _solved(solve(request.scenario, "iteropt", interruptible=False)),
-    "tdma-equal": lambda request: _time_division(request.scenario, _equal_tdma(request.scenario)),
+    "iteropt": lambda request: _solved(solve(request.on_grid(), "iteropt", interruptible=False)),
+    "tdma-equal": _tdma_equal,
     "tdma-best": lambda request: _time_division(
-        request.scenario, tdma.best_shares(request.scenario)
+        request.scenario, tdma.best_shares(request.on_grid())
     ),
-    "immediate": lambda request: Scheme(
-        [Immediate()] * len(request.scenario), unit_deadline_law(request.scenario)
-    ),
-    "spread": lambda request: _heuristic(Spread, request, under_tdma=False),
+    "immediate": lambda request: _heuristic(Immediate, request),
+    "spread": lambda request: _heuristic(Spread, request),
     "spread+tdma": lambda request: _heuristic(Spread, request, under_tdma=True),
-    "robust": lambda request: _heuristic(Robust, request, under_tdma=False),
+    "robust": lambda request: _heuristic(Robust, request),
     "robust+tdma": lambda request: _heuristic(Robust, request, under_tdma=True),
-    "dd": lambda request: _dd(request, under_tdma=False),
+    "dd": _dd,
     "dd+tdma": lambda request: _dd(request, under_tdma=True),
     "centralized": _centralized,
     "offline": _offline,
@@ -110,12 +170,30 @@ def build(
     beta: float | None = None,
     seed: int = 0,
     solution: Solution | None = None,
+    raw: bool = False,
 ) -> Scheme:
     """The scheme with this name, fitted to a scenario.
 
-    `beta` fixes DD's, `seed` picks the tuning samples, and `solution` stands in for the default
-    solve in the schemes that build on the optimum.
+    Args:
+        name: One of `SCHEMES`.
+        scenario: A `Scenario`, a built-in name or a path.
+        beta: Fixes DD's beta, which is otherwise tuned.
+        seed: Picks the tuning samples, which scoring never uses.
+        solution: Stands in for the default solve in the schemes that build on the grid's optimum.
+        raw: Tune on the traces' unrounded readings, and accept any others. Pass the `fitted`
+            scenario of `raw_split`, so that the second halves stay unseen.
+
+    Returns:
+        Its schedulers and law.
+
+    Raises:
+        InputError: The name is unknown, or `beta` is out of range.
+        LimitError: The scheme needs a solver that does not reach this scenario.
     """
     if name not in _BUILDERS:
         raise unknown("scheme", name, SCHEMES)
-    return _BUILDERS[name](_Request(Scenario.load(scenario), beta, seed, solution))
+    if beta is not None:
+        check_beta(beta)
+    scenario = Scenario.load(scenario)
+    limits.check_scales(scenario)
+    return _BUILDERS[name](_Request(scenario, beta, seed, solution, raw))

@@ -52,7 +52,7 @@ class Spread(Scheduler):
 
     def known_usage(self, terminal: Terminal) -> Usage | None:
         """The rate is the mean of the last `deadline` arrivals, whatever the gain."""
-        if terminal.max_units > _MAX_CONVOLVED_UNITS:
+        if terminal.max_units > _MAX_CONVOLVED_UNITS or terminal.arrivals.has_memory:
             return None
         arrivals, total = terminal.arrivals, np.ones(1)
         single = np.bincount(terminal.arrival_units, arrivals.probabilities)

@@ -1,28 +1,46 @@
 """Fitting laws to heuristics, and DD's beta, on samples that scoring never uses."""
 
+import copy
+import hashlib
 from collections.abc import Sequence
 
 import numpy as np
 
 from macgym import Law, Scenario, Scheduler, Usage, unit_deadline_law
-from macgym.law import stack_for_samples
+from macgym.law import shared_for_samples, stack_for_samples
 from macgym.scheduling.dd import BETAS, DerivativeDirected
 from macgym.scoring.evaluation import exact_usage, fastest_form
-from macgym.sources.paths import SamplePath, sample_paths
+from macgym.solver import real_law, real_reachable
+from macgym.solver.memory import remembered
+from macgym.solver.real.simulated import TUNING_SAMPLE_SET, FittedDd, dd_power, fit_dd
+from macgym.sources.paths import SamplePath, raw_length, sample_paths
 
 TUNING_SLOTS = 100_000
 _DD_ROUNDS = 6
-_TUNING_SAMPLE_SET = 1
 
 
-def tuning_paths(scenario: Scenario, seed: int) -> list[SamplePath]:
-    """Independent draws from the scenario's distributions; a trace lends only its histogram."""
+def tuning_paths(scenario: Scenario, seed: int, raw: bool = False) -> list[SamplePath]:
+    """Draws from the scenario's sources or, with `raw`, its traces' readings in order."""
     slots = int(TUNING_SLOTS * np.clip(2 / len(scenario), 0.1, 1))
-    return sample_paths(scenario, slots, seed, sample_set=_TUNING_SAMPLE_SET)
+    if raw:
+        slots = min(max(raw_length(scenario), slots // 2), 10 * slots)
+    return sample_paths(scenario, slots, seed, sample_set=TUNING_SAMPLE_SET, raw=raw)
 
 
 def fitted_law(scenario: Scenario, schedulers: Sequence[Scheduler], seed: int = 0) -> Law:
-    """The best stack for these schedulers' own rates: exact if they allow it, else from samples."""
+    """The best law for schedulers whose rates do not depend on the law.
+
+    That is a stack, even among laws that share layers. It is exact if the schedulers allow it,
+    and otherwise fitted to samples.
+
+    Args:
+        scenario: The scenario.
+        schedulers: One for each terminal.
+        seed: Picks the samples, which scoring never uses.
+
+    Returns:
+        The law.
+    """
     usages = []
     for scheduler, terminal, path in zip(
         schedulers, scenario.terminals, tuning_paths(scenario, seed), strict=True
@@ -32,6 +50,15 @@ def fitted_law(scenario: Scenario, schedulers: Sequence[Scheduler], seed: int = 
     return stack_for_samples(scenario, usages)
 
 
+def raw_law(scenario: Scenario, schedulers: Sequence[Scheduler], seed: int = 0) -> Law:
+    """As `fitted_law`, on the traces' readings, and with a price for rates above any of theirs."""
+    runs = zip(schedulers, scenario.terminals, tuning_paths(scenario, seed, raw=True), strict=True)
+    usages = [
+        Usage.of_samples(each.run(terminal, path), path.gains) for each, terminal, path in runs
+    ]
+    return shared_for_samples([terminal.weight for terminal in scenario.terminals], usages)
+
+
 def dd_schedulers(law: Law, beta: float) -> list[DerivativeDirected]:
     return [DerivativeDirected(law, index, beta) for index in range(len(law.curves))]
 
@@ -39,7 +66,7 @@ def dd_schedulers(law: Law, beta: float) -> list[DerivativeDirected]:
 def tune_dd(
     scenario: Scenario, law: Law | None = None, beta: float | None = None, seed: int = 0
 ) -> tuple[Law, float]:
-    """The law and beta with which DD did best; whichever is given stays fixed.
+    """The stack and beta with which DD did best; whichever is given stays fixed.
 
     The law starts as the deadline-1 law and is refitted to DD's rates and gains in turns.
     """
@@ -55,3 +82,27 @@ def tune_dd(
             trials.append((float(np.dot(weights, current.mean_powers(usages))), current, candidate))
             current = law or stack_for_samples(scenario, usages)
     return min(trials, key=lambda trial: trial[0])[1:]
+
+
+def tune_shared_dd(
+    scenario: Scenario,
+    law: Law | None = None,
+    beta: float | None = None,
+    seed: int = 0,
+    raw: bool = False,
+) -> tuple[Law, float]:
+    """The shared law and beta with which DD did best; whichever is given stays fixed.
+
+    The real-rate optimum's law is among the starts wherever the solver reaches.
+    """
+    paths, betas = tuning_paths(scenario, seed, raw), BETAS if beta is None else (beta,)
+    if law:
+        return law, min(betas, key=lambda each: dd_power(scenario.terminals, paths, law, each))
+
+    def fit() -> FittedDd:
+        starts = [real_law(scenario)] if real_reachable(scenario) else []
+        return fit_dd(scenario.terminals, paths, betas, starts)
+
+    drawn = hashlib.sha256(np.array([(path.arrivals, path.gains) for path in paths])).digest()
+    fitted = remembered((scenario.key, "dd", betas, drawn), fit)
+    return copy.copy(fitted.law), fitted.beta

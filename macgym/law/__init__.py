@@ -6,7 +6,7 @@ from typing import Any
 from macgym.errors import unknown
 from macgym.law.base import Law, Pricing
 from macgym.law.continuous import ContinuousSolution, continuous_law
-from macgym.law.fitting import best_stack, stack_for_samples, unit_deadline_law
+from macgym.law.fitting import best_stack, shared_for_samples, stack_for_samples, unit_deadline_law
 from macgym.law.outage import count_outages
 from macgym.law.shared import SharedLaw
 from macgym.law.stack import Layer, StackLaw
@@ -26,6 +26,7 @@ __all__ = [
     "continuous_law",
     "count_outages",
     "law_from_dict",
+    "shared_for_samples",
     "stack_for_samples",
     "tdma_law",
     "unit_deadline_law",

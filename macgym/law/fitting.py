@@ -6,6 +6,7 @@ import numpy as np
 
 from macgym.errors import InputError
 from macgym.law.base import RATE_SLACK
+from macgym.law.shared import SharedLaw
 from macgym.law.stack import StackLaw
 from macgym.law.usage import Usage
 from macgym.scenario import Scenario
@@ -57,6 +58,21 @@ def stack_for_samples(scenario: Scenario, usages: Sequence[Usage]) -> StackLaw:
             edges[index] = np.concatenate([own[: used + 1], own[used] + beyond])
             tails[index] = np.concatenate([tail[:used], -beyond])
     return stack_by_tails(edges, tails)
+
+
+def shared_for_samples(weights: Sequence[float], usages: Sequence[Usage]) -> SharedLaw:
+    """The best stack up to the highest rates seen, and equal shares without end above it.
+
+    For rates that do not depend on the law, no sharing of layers does better than the sort.
+    """
+    edges = [_layer_edges(usage.rates, float(usage.rates.max())) for usage in usages]
+    tails = [
+        weight * usage.tail(own) for weight, usage, own in zip(weights, usages, edges, strict=True)
+    ]
+    if not any(map(len, tails)):
+        return SharedLaw([np.full(len(usages), 1 / len(usages))], 1)
+    stack = stack_by_tails(edges, tails)
+    return SharedLaw(np.eye(len(usages))[stack.owners], stack.thicknesses)
 
 
 def unit_deadline_law(scenario: Scenario) -> StackLaw:

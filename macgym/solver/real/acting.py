@@ -8,11 +8,11 @@ import numpy as np
 from macgym.law.curve import LN4, Curve, height_at
 from macgym.scheduling.buffer import legal_rate, send
 from macgym.solver.real.lattice import Lattice
-from macgym.support.arrays import Floats, Ints, compiled
+from macgym.support.arrays import Floats, Ints, compiled, inlined
 
 #: How near an amount or a gain must be to count as one of the lattice's. Float32 gets this near.
 _NEAR = 3e-7
-_HALVINGS = 26
+_HALVINGS = 22
 
 
 class Plan(NamedTuple):
@@ -81,22 +81,20 @@ def _listed_rate(plan: Plan, buffer: Floats, gain: float) -> float:
     return -1.0
 
 
-@compiled
-def _log_slope(plan: Plan, row: int, block: int, head: float) -> float:
-    """The log of what one more bit in the head costs, between the slopes of the lattice's steps."""
-    points, values = plan.lattice.points, plan.values[row]
-    start, count = plan.lattice.starts[block], len(points)
-    low = min(max(_nearest_point(points, head), 0), count - 2)
-    if head > points[-1]:  # Past the largest arrival, the trend of the last quarter goes on.
-        low = min(3 * count // 4, count - 2)
-    logs, middles = np.empty(2), np.empty(2)
-    for side, step in enumerate((low, count - 1 if head > points[-1] else low + 1)):
-        before = points[step - 1] if step else 0.0
-        rise = values[start + step] - values[plan.lattice.smaller[start + step]]
-        logs[side] = math.log(max(rise / (points[step] - before), 1e-300))
-        middles[side] = (points[step] + before) / 2
-    along = max((head - middles[0]) / (middles[1] - middles[0]), 0.0)
-    return float(logs[0] + (logs[1] - logs[0]) * along)
+@inlined
+def _log_slope(points: Floats, values: Floats, start: int, emptied: int, head: float) -> float:
+    """The log of what one more bit in the head costs, between the slopes of a block's steps."""
+    last = len(points) - 1
+    low = min(_nearest_point(points, head), last - 1)
+    high = low + 1
+    if head > points[last]:  # Past the largest arrival, the trend of the last quarter goes on.
+        low, high = min(3 * len(points) // 4, last - 1), last
+    before, value = (points[low - 1], values[start + low - 1]) if low else (0.0, values[emptied])
+    first = max((values[start + low] - value) / (points[low] - before), 1e-300)
+    second = (values[start + high] - values[start + high - 1]) / (points[high] - points[high - 1])
+    left, right = (before + points[low]) / 2, (points[high - 1] + points[high]) / 2
+    along = max((head - left) / (right - left), 0.0)
+    return float((1 - along) * math.log(first) + along * math.log(max(second, 1e-300)))
 
 
 @compiled
@@ -126,45 +124,59 @@ def _block_of(lattice: Lattice, tail: Floats, newest: float, swap: int) -> tuple
 
 
 @compiled
-def _log_waiting_price(plan: Plan, buffer: Floats, place: int, head: float, gain: float) -> float:
-    """The log of the price that awaits a bit kept, when `head` bits of entry `place` are left."""
-    lattice, tail, gains = plan.lattice, buffer[place + 1 :], plan.lattice.gains
-    row = _nearest_point(gains, gain) if len(plan.values) > 1 else 0
-    block = _block_of(lattice, tail, buffer[-1], -1)[0]
-    price = nearest = _log_slope(plan, row, block, head)
-    for swap in range(max(len(tail), 1)):
-        other, towards = _block_of(lattice, tail, buffer[-1], swap)
-        if other >= 0 and towards:
-            price += towards * (_log_slope(plan, row, other, head) - nearest)
-    if len(plan.values) > 1:
-        next_row = row + 1 if row == 0 or (gain > gains[row] and row + 1 < len(gains)) else row - 1
-        towards = max(math.log(gain / gains[row]) / math.log(gains[next_row] / gains[row]), -1.0)
-        price += towards * (_log_slope(plan, next_row, block, head) - nearest)
-    return price
+def _neighbours(lattice: Lattice, tail: Floats, newest: float, gain: float) -> tuple[Ints, Floats]:
+    """The gain rows and blocks around a real tail and gain, with weights that add up to 1."""
+    gains, swaps = lattice.gains, max(len(tail), 1)
+    row = _nearest_point(gains, gain) if len(lattice.gain_rows) > 1 else 0
+    places, weights = np.empty((swaps + 2, 2), np.int64), np.zeros(swaps + 2)
+    places[:, 0], places[:, 1] = row, _block_of(lattice, tail, newest, -1)[0]
+    for swap in range(swaps):
+        other, towards = _block_of(lattice, tail, newest, swap)
+        if other >= 0:
+            places[swap, 1], weights[swap] = other, towards
+    if len(lattice.gain_rows) > 1:
+        other = row + 1 if row == 0 or (gain > gains[row] and row + 1 < len(gains)) else row - 1
+        towards = math.log(gain / gains[row]) / math.log(gains[other] / gains[row])
+        places[swaps, 0], weights[swaps] = other, max(towards, -1.0)
+    weights[-1] = 1 - weights.sum()
+    return places, weights
 
 
 @compiled
 def _rate(plan: Plan, buffer: Floats, gain: float) -> float:
-    if len(plan.lattice.points) < 2 or len(buffer) == 1:
+    lattice, _, values, curve = plan
+    if len(lattice.points) < 2 or len(buffer) == 1:
         return float(buffer.sum())
     rate = _listed_rate(plan, buffer, gain)
     if rate >= 0:
         return legal_rate(buffer, rate)
-    rate, offset = buffer[0], math.log(LN4 / gain)
+    points, starts, without_head = lattice.points, lattice.starts, lattice.without_head
+    rate = buffer[0]
     for place in range(1, len(buffer)):
         entry = buffer[place]
-        slope = offset + LN4 * height_at(plan.curve, rate + entry)
-        if entry > 0 and slope > _log_waiting_price(plan, buffer, place, 0.0, gain):
-            low, high = 0.0, entry
-            for _ in range(_HALVINGS):
-                sent = (low + high) / 2
-                slope = offset + LN4 * height_at(plan.curve, rate + sent)
-                if slope > _log_waiting_price(plan, buffer, place, entry - sent, gain):
-                    high = sent
-                else:
-                    low = sent
-            return float(rate + low)
-        rate += entry
+        if entry <= 0:
+            continue
+        places, weights = _neighbours(lattice, buffer[place + 1 :], buffer[-1], gain)
+        low, high, sent = 0.0, entry, entry
+        for _ in range(_HALVINGS):
+            waiting = 0.0
+            for index, weight in enumerate(weights):
+                if weight:
+                    row, block = places[index, 0], places[index, 1]
+                    slope = _log_slope(
+                        points, values[row], starts[block], without_head[block], entry - sent
+                    )
+                    waiting += weight * slope
+            if math.log(LN4 / gain) + LN4 * height_at(curve, rate + sent) > waiting:
+                high = sent
+            else:
+                low = sent
+            if low == entry:
+                break
+            sent = (low + high) / 2
+        rate += low
+        if low < entry:
+            break
     return float(rate)
 
 

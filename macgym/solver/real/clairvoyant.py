@@ -18,6 +18,7 @@ from macgym.scenario import Scenario, ScenarioLike, Terminal
 from macgym.scheduling.offline import plan_offline
 from macgym.scoring.uncertainty import path_interval
 from macgym.solver.real.cuts import MAX_HEIGHT, Axis
+from macgym.solver.real.luck import luck
 from macgym.solver.real.shares import ShareSearch
 from macgym.sources.paths import SamplePath, sample_paths
 from macgym.support.arrays import Floats
@@ -35,11 +36,13 @@ class ClairvoyantBound:
     """What no schedulers go below on these paths, under any one law that is free of outage.
 
     Args:
-        power: The bound on the average weighted sum-power along the paths.
+        power: The bound on the average weighted sum-power. For given paths it is `path_power`.
+            For drawn ones it estimates the scenario's bound, with part of their luck taken out.
         ci95: For drawn paths, the half-width of a 95% interval for the scenario's own bound.
         terminal_powers: Each terminal's part of `power`, in the proportions of the best schedule.
         law: The law under which knowing the future did best.
-        reached: What knowing the future spent under that law, just above `power`.
+        reached: What knowing the future spent under that law, just above `path_power`.
+        path_power: The bound along these very paths.
     """
 
     power: float
@@ -47,6 +50,7 @@ class ClairvoyantBound:
     terminal_powers: tuple[float, ...]
     law: SharedLaw
     reached: float
+    path_power: float
 
 
 def clairvoyant_bound(
@@ -76,6 +80,7 @@ def clairvoyant_bound(
     """
     scenario = Scenario.load(scenario)
     limits.check_scales(scenario)
+    drawn = paths is None
     paths = sample_paths(scenario, slots, seed) if paths is None else paths
     lengths = {len(part) for path in paths for part in (path.arrivals, path.gains)}
     if len(paths) != len(scenario) or len(lengths) != 1 or 0 in lengths:
@@ -89,9 +94,13 @@ def clairvoyant_bound(
             raise InputError("`paths` needs finite arrivals of 0 or more, and positive gains")
     bound, law, powers = _search(scenario.terminals, paths, _TOLERANCE)
     reached = float(powers.sum(axis=0).mean())
+    if drawn:
+        powers -= np.array(list(map(luck, scenario.terminals, paths, powers)))
     parts = powers.mean(axis=1) * (bound / reached if reached else 0.0)
     interval = path_interval(scenario, paths, powers.sum(axis=0))
-    return ClairvoyantBound(bound, interval, tuple(parts.tolist()), law, reached)
+    return ClairvoyantBound(
+        float(parts.sum()) if drawn else bound, interval, tuple(parts.tolist()), law, reached, bound
+    )
 
 
 def _search(

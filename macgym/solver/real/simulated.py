@@ -5,17 +5,19 @@ its own shares only, so one simulation of all terminals gives the effect of a ch
 on every one of them, and a quasi-Newton method does the rest.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import copy
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import optimize, special
 
 from macgym import limits
-from macgym.law import Law, SharedLaw
+from macgym.law import Law, SharedLaw, Usage, shared_for_samples
 from macgym.law.curve import Curve, height_at_each, rate_at_each, received_at_each
 from macgym.scenario import Scenario, Terminal
 from macgym.scheduling.dd import BETAS, follow_prices
+from macgym.solver.memory import remembered
 from macgym.sources.paths import SamplePath, sample_paths
 from macgym.support.arrays import Floats
 
@@ -38,10 +40,13 @@ class FittedDd(NamedTuple):
 def simulated_law(scenario: Scenario) -> SharedLaw:
     """The law for a scenario that is past the solver's limits. It is the same on every call."""
     limits.check_scales(scenario)
-    paths = sample_paths(scenario, 100_000, sample_set=TUNING_SAMPLE_SET)
-    law = fit_dd(scenario.terminals, paths).law
-    assert isinstance(law, SharedLaw)
-    return law
+
+    def fit() -> Law:
+        slots = int(100_000 * np.clip(2 / len(scenario), 0.1, 1))
+        paths = sample_paths(scenario, slots, sample_set=TUNING_SAMPLE_SET)
+        return fit_dd(scenario.terminals, paths, stacks=False).law
+
+    return cast(SharedLaw, copy.copy(remembered((scenario.key, "simulated law"), fit)))
 
 
 def dd_power(
@@ -52,29 +57,45 @@ def dd_power(
 
 
 def fit_dd(
-    terminals: Sequence[Terminal], paths: Sequence[SamplePath], betas: Sequence[float] = BETAS
+    terminals: Sequence[Terminal],
+    paths: Sequence[SamplePath],
+    betas: Sequence[float] = BETAS,
+    starts: Sequence[Law] = (),
+    stacks: bool = True,
 ) -> FittedDd:
-    """The best shared law and beta that a local search finds for DD on these paths."""
+    """The best shared law and beta that a local search finds for DD on these paths.
+
+    It starts from the best of `starts`, of shares in proportion to load, and of the `stacks`
+    that sort DD's own rates. Those have kinks just where DD sends, which suit no other scheduler.
+    """
     effort = sum(1 + terminal.deadline / 16 for terminal in terminals) / 2.4
     short = [path[: max(int(_SEARCH_SLOTS / max(effort, 1)), 5000)] for path in paths]
 
     def best_beta(law: Law, along: Sequence[SamplePath]) -> FittedDd:
-        trials = [FittedDd(dd_power(terminals, along, law, beta), law, beta) for beta in betas]
-        return min(trials, key=lambda trial: trial.power)
+        return _best(FittedDd(dd_power(terminals, along, law, beta), law, beta) for beta in betas)
+
+    def sorted_for(fit: FittedDd) -> FittedDd:
+        runs = zip(terminals, paths, fit.law.curves, strict=True)
+        usages = [Usage.of_samples(_rates(*run, fit.beta), run[1].gains) for run in runs]
+        law = shared_for_samples([terminal.weight for terminal in terminals], usages)
+        return FittedDd(dd_power(terminals, short, law, fit.beta), law, fit.beta)
 
     loads = np.array([path.arrivals.mean() + path.arrivals.max() / 100 for path in paths])
     loads = np.maximum(loads, _LEAST_SHARE * loads.max()) if loads.any() else np.ones(len(paths))
     top = sum(path.arrivals.max() for path in paths) or 1.0
-    best = best_beta(SharedLaw([loads / loads.sum()], top), short)
-    if len(paths) == 1 or not 0 < best.power < np.inf:
-        return best_beta(best.law, paths)
-    tried = [best]
-    for layers in (_LAYERS // 2, _LAYERS):
-        best = best_beta(_improve(terminals, short, best, layers), short)
-        tried.append(best)
+    tried = [best_beta(law, short) for law in (SharedLaw([loads / loads.sum()], top), *starts)]
+    if len(paths) > 1 and 0 < _best(tried).power < np.inf:
+        tried += [sorted_for(tried[0])] if stacks else []
+        for layers in (_LAYERS // 2, _LAYERS):
+            tried.append(best_beta(_improve(terminals, short, _best(tried), layers), short))
+        tried += [sorted_for(_best(tried))] if stacks else []
     # The whole paths decide, so that a law fitted to the luck of their first part is not kept.
     scores = [dd_power(terminals, paths, each.law, each.beta) for each in tried]
     return best_beta(tried[int(np.argmin(scores))].law, paths)
+
+
+def _best(fits: Iterable[FittedDd]) -> FittedDd:
+    return min(fits, key=lambda fit: fit.power)
 
 
 def _rates(terminal: Terminal, path: SamplePath, curve: Curve, beta: float) -> Floats:

@@ -1,0 +1,57 @@
+"""A control variate for the powers of a schedule that knows the future. It needs no states."""
+
+import itertools
+
+import numpy as np
+
+from macgym.law.curve import LN4
+from macgym.scenario import Terminal
+from macgym.scoring.uncertainty import memory_slots
+from macgym.sources.distribution import Distribution
+from macgym.sources.paths import SamplePath
+from macgym.support.arrays import Floats
+
+_LEAST_BLOCKS = 300
+_STEEPNESSES = (0.5, 1.5, 3.0, 4.5)
+
+
+def luck(terminal: Terminal, path: SamplePath, powers: Floats) -> Floats:
+    """The part of some powers along a drawn path that is due to its draws straying from the mean.
+
+    Water-filling over a window costs about 4 ** (steepness * mean arrival) over the geometric mean
+    gain. That is a product over slots, so its expectation is known, and the powers are regressed
+    on a few such terms.
+    """
+    deadline = terminal.deadline
+    length = int(min(8 * (deadline + memory_slots(terminal)), len(path)))
+    if (blocks := len(path) // length) < _LEAST_BLOCKS:
+        return np.zeros(len(path))
+    arrivals, gain = terminal.arrivals, terminal.gain
+    states = arrivals.states_along(path.arrivals), gain.states_along(path.gains)
+    strays = [np.zeros(len(path))]
+    for window, steepness in itertools.product({1, deadline, 2 * deadline - 1}, _STEEPNESSES):
+        logs = (
+            LN4 * steepness * (arrivals.values - arrivals.largest),
+            np.log(gain.smallest / gain.values),
+        )
+        sums = np.cumsum(logs[0][states[0]] + logs[1][states[1]]) / window
+        terms = np.exp(sums[window:] - sums[:-window])
+        mean = _mean_product(arrivals, logs[0], window) * _mean_product(gain, logs[1], window)
+        # A term that rests on a few rare windows would add noise, or bias the fit.
+        if mean > 1e-200 and np.sum(terms) ** 2 > _LEAST_BLOCKS * window * np.sum(terms**2):
+            stray = np.append(np.zeros(window), terms / mean - 1)
+            strays.append(stray if stray[window:].std() > 1e-6 else strays[0])
+    means = (
+        np.vstack([powers, strays])[:, : blocks * length].reshape(-1, blocks, length).mean(axis=2)
+    )
+    means -= means.mean(axis=1, keepdims=True)
+    return np.asarray(np.linalg.lstsq(means[1:].T, means[0], rcond=1e-5)[0] @ strays)
+
+
+def _mean_product(source: Distribution, logs: Floats, window: int) -> float:
+    """The expectation of exp(the mean of `logs` over `window` draws in a row)."""
+    factors = np.exp(logs / window)
+    ahead = factors
+    for _ in range(window - 1):
+        ahead = factors * (source.rows @ ahead)
+    return float(source.probabilities @ ahead)
