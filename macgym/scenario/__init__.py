@@ -3,7 +3,9 @@
 from typing import TYPE_CHECKING
 
 from macgym.scenario.files import builtin_names
+from macgym.scenario.link import Link
 from macgym.scenario.scenario import Scenario, ScenarioLike
+from macgym.scenario.split import RawSplit
 from macgym.scenario.terminal import Terminal
 from macgym.sources.distribution import Distribution
 from macgym.support.aliases import moved_attributes
@@ -11,4 +13,12 @@ from macgym.support.aliases import moved_attributes
 if not TYPE_CHECKING:
     __getattr__ = moved_attributes(__name__)
 
-__all__ = ["Distribution", "Scenario", "ScenarioLike", "Terminal", "builtin_names"]
+__all__ = [
+    "Distribution",
+    "Link",
+    "RawSplit",
+    "Scenario",
+    "ScenarioLike",
+    "Terminal",
+    "builtin_names",
+]

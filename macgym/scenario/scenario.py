@@ -1,25 +1,41 @@
 """Terminals that share one channel and one rate grid."""
 
+import copy
+import hashlib
 import os
 from collections.abc import Hashable, Iterable, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from macgym.errors import InputError, LimitError, located
-from macgym.scenario import files
+from macgym.scenario import files, split, steps
+from macgym.scenario.amounts import parse_deadline, parse_rate
+from macgym.scenario.link import Link, LinkLike
 from macgym.scenario.schema import ScenarioTable, TerminalTable, checked
 from macgym.scenario.terminal import Terminal
-from macgym.support.grid import as_fraction, fitting_step, spell
+from macgym.sources.distribution import Distribution
 
 #: Past this many steps in one arrival, floats can no longer tell grid points apart.
 MAX_STEPS_PER_ARRIVAL = 1e13
+#: Past this many, a grid that sizes in bytes forced on the user is slow to solve on.
+_SLOW_STEPS_PER_ARRIVAL = 100
 
 
 class Scenario:
-    """Terminals on a rate grid of width `step`.
+    """Terminals that share one channel, on a rate grid.
 
-    Each terminal is a `Terminal` or a dict with a scenario file's keys. The step defaults to 1,
-    or to the largest finer one that fits the arrivals.
+    Args:
+        terminals: Each is a `Terminal`, or a dict with the keys of a file's `[[terminal]]`.
+        step: The width of the grid, in bits per real channel use or, with a link, as a size such
+            as "25 bytes". By default it is 1, or the largest finer one that fits the arrivals.
+        name: What tables and reports call it.
+        folder: Where a trace's relative path starts.
+        link: A `Link`, or a dict with the keys of a file's `[link]`. By default it is that of the
+            terminals, if they have one.
+
+    Raises:
+        InputError: Naming the terminal and the key at fault.
     """
 
     def __init__(
@@ -29,24 +45,43 @@ class Scenario:
         name: str = "scenario",
         *,
         folder: str | Path = ".",
+        link: LinkLike | None = None,
     ) -> None:
         listed = list(terminals) if isinstance(terminals, Iterable) else terminals
-        table = checked(ScenarioTable, {"terminal": listed, "step": step, "name": name})
+        table = checked(ScenarioTable, {"terminal": listed, "name": name})
+        links = [each.link for each in table.terminal if isinstance(each, Terminal) and each.link]
+        #: The band, slot and noise, or `None` if everything is in the model's own units.
+        self.link = next(iter(links), None) if link is None else Link.of(link)
+        self.name = name
+        #: What errors call this scenario: its file, if it came from one.
+        self.source = name
+        with located("step"):
+            stated_step = None if step is None else parse_rate(step, self.link)
+            if stated_step == 0:
+                raise InputError("should be greater than 0")
         given = []
         for index, entry in enumerate(table.terminal):
             with located(f"terminal {index}"):
-                if not isinstance(entry, Terminal):
-                    entry = Terminal(**dict(checked(TerminalTable, entry)), folder=folder)
-                given.append(entry)
-        self.name = name
-        self.link = None
-        #: What errors call this scenario: its file, if it came from one.
-        self.source = name
+                given.append(self._terminal(entry, folder))
+        arrivals = [terminal.entries["arrivals"] for terminal in given]
+        self.step = stated_step or steps.default_step(arrivals, self.link)
         stated = [value for terminal in given for value in terminal.stated_arrivals]
-        self.step = float(fitting_step(stated) if table.step is None else as_fraction(table.step))
         self.terminals = tuple(
             self._fit(terminal, index, stated) for index, terminal in enumerate(given)
         )
+
+    def _terminal(self, entry: object, folder: str | Path) -> Terminal:
+        if isinstance(entry, Terminal):
+            if entry.link is not None and not entry.link.resembles(self.link):
+                raise InputError(f"link: it has {entry.link}, and the scenario has {self.link}")
+            if entry.link is not self.link:
+                entry = copy.copy(entry)
+                entry.link = self.link
+            return entry
+        if isinstance(entry, Mapping) and "deadline" in entry:
+            with located("deadline"):
+                entry = {**entry, "deadline": parse_deadline(entry["deadline"], self.link)}
+        return Terminal(**dict(checked(TerminalTable, entry)), folder=folder, link=self.link)
 
     def _fit(self, terminal: Terminal, index: int, stated: list[float]) -> Terminal:
         with located(f"terminal {index}"):
@@ -58,12 +93,26 @@ class Scenario:
             try:
                 return terminal.with_step(self.step)
             except InputError as error:
-                fits = spell(fitting_step(stated, self.step * 1.01))
-                raise InputError(f"{error}; step = {fits} fits every arrival") from None
+                if not terminal.stated_arrivals:
+                    raise
+                fits = steps.step_fitting(stated, self.link, self.step * 1.01)
+                raise InputError(
+                    f"{error}; step = {steps.spell_step(fits, self.link)} fits every arrival"
+                ) from None
 
     @classmethod
     def load(cls, source: "ScenarioLike") -> "Scenario":
-        """The scenario with a built-in name, in a TOML file, or in a saved run's folder."""
+        """Open a scenario.
+
+        Args:
+            source: A built-in name, a TOML file, a saved run's folder, or a `Scenario`.
+
+        Returns:
+            The scenario.
+
+        Raises:
+            InputError: Naming the file, the terminal and the key at fault.
+        """
         if isinstance(source, Scenario):
             return source
         if not isinstance(source, str | os.PathLike):
@@ -71,59 +120,160 @@ class Scenario:
         path = files.locate(source)
         with located(str(source)):
             table = checked(ScenarioTable, files.read_toml(path))
-            scenario = cls(table.terminal, table.step, table.name or path.stem, folder=path.parent)
+            name = table.name or path.stem
+            scenario = cls(table.terminal, table.step, name, folder=path.parent, link=table.link)
         scenario.source = str(source)
         return scenario
 
     def with_step(self, step: float | str) -> "Scenario":
-        """The same terminals on another grid."""
+        """The same terminals on another grid.
+
+        Args:
+            step: A number, a fraction such as "1/3" or, with a link, a size such as "25 bytes".
+
+        Returns:
+            The scenario, with its traces put on that grid afresh.
+
+        Raises:
+            InputError: If a stated arrival is not a multiple of the step.
+        """
         with located(self.source):
             moved = Scenario(self.terminals, step, self.name)
         moved.source = self.source
         return moved
 
     def terminal(self, index: int) -> Terminal:
-        """The terminal at `index`, or an error that says which exist."""
+        """One of the terminals.
+
+        Args:
+            index: Its position, counted from 0.
+
+        Returns:
+            The terminal.
+
+        Raises:
+            InputError: Saying which positions exist.
+        """
         if isinstance(index, bool) or index not in range(len(self)):
             raise InputError(f"terminal must be 0 to {len(self) - 1} in {self.name}, not {index!r}")
         return self.terminals[index]
 
     @property
+    def has_memory(self) -> bool:
+        """Whether any terminal's arrivals or gain are a Markov chain."""
+        return any(terminal.has_memory for terminal in self.terminals)
+
+    @property
+    def has_traces(self) -> bool:
+        """Whether any terminal's arrivals or gain were recorded."""
+        return any(source.readings is not None for source in self._sources)
+
+    @property
     def key(self) -> Hashable:
-        """Equal for scenarios that have the same optimum."""
-        return tuple(terminal.key for terminal in self.terminals)
+        """Equal for scenarios that have the same optimum, link and recorded readings."""
+        extras = (self.link, self._readings_digest) if self.link or self.has_traces else ()
+        return (*(terminal.key for terminal in self.terminals), *extras)
+
+    @property
+    def _sources(self) -> list[Distribution]:
+        return [source for each in self.terminals for source in (each.arrivals, each.gain)]
+
+    @cached_property
+    def _readings_digest(self) -> tuple[bytes | None, ...]:
+        return tuple(
+            None if source.readings is None else hashlib.sha256(source.readings.tobytes()).digest()
+            for source in self._sources
+        )
 
     def resembles(self, other: "Scenario") -> bool:
-        """Whether the two are the same but for their names and for rounding."""
+        """Whether the two are the same but for their names and for rounding.
+
+        Args:
+            other: Another scenario.
+
+        Returns:
+            The answer.
+        """
         pairs = zip(self.terminals, other.terminals, strict=False)
-        return len(self) == len(other) and all(own.resembles(theirs) for own, theirs in pairs)
+        return (
+            len(self) == len(other)
+            and (self.link.resembles(other.link) if self.link else other.link is None)
+            and all(own.resembles(theirs) for own, theirs in pairs)
+        )
 
     @property
     def notes(self) -> list[str]:
-        """What was adjusted while reading."""
+        """What was adjusted while reading, and what may not be meant."""
         return [
             f"terminal {index}: {note}"
             for index, terminal in enumerate(self.terminals)
-            for note in terminal.notes
+            for note in (*terminal.notes, *self._link_notes(terminal))
         ]
 
+    def _link_notes(self, terminal: Terminal) -> Iterable[str]:
+        if self.link is None:
+            return
+        grid = f"steps of {self.link.bits(self.step) / 8:.6g} bytes"
+        if added := terminal.rounding_added:
+            yield f"arrivals: rounding up to {grid} added {added:.2%} to the mean"
+        elif terminal.stated_arrivals and terminal.peak_units > _SLOW_STEPS_PER_ARRIVAL:
+            yield (
+                f"arrivals: the largest is {terminal.peak_units:,} {grid}, which makes the grid "
+                "slow to solve on; a coarser `step` rounds sizes up, and real rates need no grid"
+            )
+        if terminal.gain.mean >= 1:
+            yield 'gain: with a link it is the path gain, such as "-100 dB", but it is not below 1'
+
     def replay_length(self) -> int:
-        """The slots in the longest trace."""
-        sources = [source for each in self.terminals for source in (each.arrivals, each.gain)]
-        lengths = [len(source.series) for source in sources if source.series is not None]
+        """The length of the longest trace.
+
+        Returns:
+            The number of slots.
+
+        Raises:
+            InputError: If there is no trace.
+        """
+        lengths = [len(source.series) for source in self._sources if source.series is not None]
         if not lengths:
             raise InputError(f"{self.source} has no trace to replay")
         return max(lengths)
 
+    def raw_split(self, seed: int = 0) -> split.RawSplit:
+        """Cut every trace in two: a first half to fit on, and a second to score on, unrounded.
+
+        Each first half becomes a chain that keeps its mean arrival, or its mean of 1 / gain. It
+        has 8 levels for arrivals and 6 for gains, unless the trace has `memory` and `levels`.
+        A `mean` scales the whole trace before the cut, since it defines the scenario.
+
+        Args:
+            seed: For the held-out draws of the sources that are not traces.
+
+        Returns:
+            The `fitted` scenario, and a `held_out` path for each terminal.
+
+        Raises:
+            InputError: If there is no trace, or one of a single reading.
+        """
+        return split.RawSplit(self._fitted, split.second_halves(self, seed))
+
+    @cached_property
+    def _fitted(self) -> "Scenario":
+        return split.fit_first_halves(self)
+
     def to_files(self) -> dict[str, bytes]:
-        """`scenario.toml` and its rounded traces: all that `load` needs, wherever they are put."""
+        """All that `load` needs to give this scenario again, wherever the files are put.
+
+        Returns:
+            The content of `scenario.toml`, and of each trace's unrounded readings, by file name.
+        """
         return files.dump(self.name, self.step, self.terminals)
 
     def __len__(self) -> int:
         return len(self.terminals)
 
     def __repr__(self) -> str:
-        return f"Scenario({list(self.terminals)}, step={self.step}, name={self.name!r})"
+        link = f", link={self.link!r}" if self.link else ""
+        return f"Scenario({list(self.terminals)}, step={self.step}, name={self.name!r}{link})"
 
 
 ScenarioLike = Scenario | str | os.PathLike[str]

@@ -11,7 +11,17 @@ from macgym.errors import InputError, unknown
 
 
 def parse_number(value: object) -> float:
-    """A finite number, also from text such as "0.5", "1/3" or "25%"."""
+    """A finite number.
+
+    Args:
+        value: A number, or text such as "0.5", "1/3" or "25%".
+
+    Returns:
+        The number.
+
+    Raises:
+        InputError: For anything else.
+    """
     try:
         if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
             raise ValueError
@@ -40,11 +50,20 @@ def _parse_column(value: object) -> object:
 
 
 def _parse_unit(value: object) -> object:
-    return {"db": "dB", "linear": "linear"}.get(str(value).strip().lower(), value)
+    if not isinstance(value, str):
+        return value
+    return {"db": "dB", "linear": "linear"}.get(value.strip().lower(), value.strip())
 
 
 def as_list(value: Any) -> list[Any]:
-    """Any sequence as a list, and anything else as a list of one."""
+    """Any sequence as a list, and anything else as a list of one.
+
+    Args:
+        value: A list, tuple, range or array, or a single entry.
+
+    Returns:
+        The entries.
+    """
     value = value.tolist() if hasattr(value, "tolist") else value
     return list(value) if isinstance(value, list | tuple | range) else [value]
 
@@ -53,27 +72,36 @@ Positive = Annotated[float, BeforeValidator(parse_number), Field(gt=0)]
 Probability = Annotated[float, BeforeValidator(parse_number), Field(ge=0)]
 Count = Annotated[int, BeforeValidator(_parse_whole), Field(ge=1, le=10**9)]
 Column = Annotated[int | str, BeforeValidator(_parse_column)]
-Unit = Annotated[Literal["linear", "dB"], BeforeValidator(_parse_unit)]
+Unit = Annotated[str, BeforeValidator(_parse_unit)]
 
 
-class _Table(BaseModel):
+class Table(BaseModel):
+    """A table that refuses unknown keys."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
 
-class ValuesTable(_Table):
+class ValuesTable(Table):
+    """Stated values. A saved scenario may name the files of their `series` and `readings`."""
+
     values: Annotated[list[Any], BeforeValidator(as_list), Field(min_length=1)]
     probabilities: Annotated[list[Probability], BeforeValidator(as_list)] | None = None
     transitions: Annotated[list[Any], BeforeValidator(as_list)] | None = None
-    unit: Unit = "linear"
+    unit: Unit | None = None
+    series: str | None = None
+    readings: str | None = None
 
 
-class TraceTable(_Table):
+class TraceTable(Table):
+    """A recording: where it is, how to read it, and how to turn it into a source."""
+
     trace: Any
     column: Column | None = None
-    mean: Positive | None = None
+    mean: Any = None
     scale: Positive | None = None
     levels: Count | None = None
-    unit: Unit = "linear"
+    memory: bool = False
+    unit: Unit | None = None
     time: Column | None = None
     slot: Positive | None = None
     delimiter: str | None = None
@@ -81,24 +109,48 @@ class TraceTable(_Table):
     encoding: str | None = None
 
 
-class TerminalTable(_Table):
+class TerminalTable(Table):
+    """One `[[terminal]]`."""
+
     arrivals: Any
     gain: Any = 1.0
     deadline: Count
     weight: Positive = 1.0
 
 
-class ScenarioTable(_Table):
+class LinkTable(Table):
+    """The `[link]`."""
+
+    bandwidth: Any
+    slot: Any
+    noise: Any = "-174 dBm/Hz"
+
+
+class ScenarioTable(Table):
+    """A whole file."""
+
     terminal: Annotated[list[Any], BeforeValidator(as_list), Field(min_length=1)]
-    step: Positive | None = None
+    step: Any = None
     name: str | None = None
+    link: Any = None
 
 
 _Model = TypeVar("_Model", bound=BaseModel)
 
 
 def checked(model: type[_Model], table: object) -> _Model:
-    """Validate one table, or raise an input error that names the key at fault."""
+    """Validate one table.
+
+    Args:
+        model: The keys that it may hold.
+        table: What was given.
+
+    Returns:
+        The table with its values parsed.
+
+    Raises:
+        InputError: Naming the key at fault.
+    """
     if not isinstance(table, Mapping):
         raise InputError(f"expected a table of keys, not {table!r:.60}")
     for key in table:

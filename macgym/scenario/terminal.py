@@ -9,72 +9,129 @@ from typing import Any
 import numpy as np
 
 from macgym.errors import InputError, located
-from macgym.scenario.entries import parse_source
+from macgym.scenario.amounts import parse_deadline
+from macgym.scenario.entries import Entry, Kind, Packets, parse_source
+from macgym.scenario.link import Link, LinkLike
 from macgym.scenario.schema import TerminalTable, checked
-from macgym.sources.distribution import Distribution
+from macgym.scenario.steps import default_step, stated_values
+from macgym.sources.distribution import Distribution, check_together
 from macgym.sources.recording import Trace, TraceReport
 from macgym.support.arrays import Floats, Ints
-from macgym.support.grid import fitting_step, on_grid
+from macgym.support.grid import on_grid
 
 
 class Terminal:
-    """A terminal's arrivals, power gain, deadline in slots, and weight in the sum-power.
+    """One sender: what arrives, its channel, how long a bit may wait, and what its power counts.
 
-    `arrivals` and `gain` take what a scenario file takes: a number, a list of equally likely
-    values, `{"values": ..., "probabilities": ...}`, or `{"trace": path_or_array, ...}` with a
-    path relative to `folder`. Afterwards both are `Distribution`s.
+    `arrivals` and `gain` take what a scenario file takes, or a `Distribution`. Afterwards both
+    attributes are `Distribution`s, in the model's own units.
+
+    Args:
+        arrivals: Bits per real channel use in each slot. A number; a list of equally likely
+            values; a dict of `values` with `probabilities` or `transitions`; a dict with a
+            standard `model`; or a dict with a `trace`, which is a path, an array or a pandas
+            object. With a link, values may be sizes such as "125 bytes".
+        gain: The power gain, in the same forms. A value may be in decibels, as in "-3 dB".
+        deadline: The slots that a bit may use, counting the one in which it arrives. With a link
+            it may be a time, such as "20 ms".
+        weight: Its weight in the sum-power.
+        folder: Where a trace's relative path starts.
+        link: A `Link`, or a dict with the keys of a file's `[link]`.
+
+    Raises:
+        InputError: Naming the argument and the key at fault.
     """
 
     def __init__(
         self,
         arrivals: Any,
         gain: Any = 1.0,
-        deadline: int = 1,
+        deadline: int | str = 1,
         weight: float = 1.0,
         *,
         folder: str | Path = ".",
+        link: LinkLike | None = None,
     ) -> None:
-        table = checked(TerminalTable, {"arrivals": None, "deadline": deadline, "weight": weight})
+        self.link = None if link is None else Link.of(link)
+        with located("deadline"):
+            slots = parse_deadline(deadline, self.link)
+        table = checked(TerminalTable, {"arrivals": None, "deadline": slots, "weight": weight})
         self.deadline = table.deadline
         self.weight = table.weight
+        #: What was adjusted while reading.
         self.notes: list[str] = []
-        with located("arrivals"):
-            self._arrivals = parse_source(arrivals, "arrivals", Path(folder), self.notes)
-        with located("gain"):
-            self._gain = parse_source(gain, "gain", Path(folder), self.notes)
-        self.step = float(fitting_step(self.stated_arrivals))
+        #: The arrivals and the gain as they were given, before any grid.
+        self.entries: dict[Kind, Entry] = {}
+        given: dict[Kind, Any] = {"arrivals": arrivals, "gain": gain}
+        for kind, entry in given.items():
+            with located(kind):
+                self.entries[kind] = parse_source(entry, kind, Path(folder), self.notes, self.link)
+        self.step = default_step([self.entries["arrivals"]], self.link)
+        if not self.traces:
+            check_together(self.arrivals, self.gain)
 
     @cached_property
     def arrivals(self) -> Distribution:
-        return self._histogram(self._arrivals)
+        """What arrives in a slot, on this terminal's grid."""
+        return self._on_grid("arrivals")
 
     @cached_property
     def gain(self) -> Distribution:
-        return self._histogram(self._gain)
+        """The power gain of a slot."""
+        return self._on_grid("gain")
 
-    def _histogram(self, source: Distribution | Trace) -> Distribution:
-        return source.rounded(self.step) if isinstance(source, Trace) else source
+    def _on_grid(self, kind: Kind) -> Distribution:
+        entry = self.entries[kind]
+        with located(kind):
+            return entry if isinstance(entry, Distribution) else entry.rounded(self.step)
+
+    @property
+    def traces(self) -> dict[Kind, Trace]:
+        """Its recordings, under the key that named each."""
+        return {kind: entry for kind, entry in self.entries.items() if isinstance(entry, Trace)}
 
     @property
     def stated_arrivals(self) -> list[float]:
-        """The arrivals that a grid must fit. A trace has none: it is rounded onto any grid."""
-        return [] if isinstance(self._arrivals, Trace) else self._arrivals.values.tolist()
+        """The arrivals that the default grid fits. A trace has none: it goes onto any grid."""
+        return stated_values(self.entries["arrivals"])
 
     def with_step(self, step: float) -> "Terminal":
-        """This terminal on another grid."""
+        """This terminal on another grid.
+
+        Args:
+            step: The grid.
+
+        Returns:
+            A terminal whose trace, frames or sizes in bytes are put on that grid afresh.
+
+        Raises:
+            InputError: If its arrivals cannot go on that grid.
+        """
         if step == self.step:
             return self
-        stated = np.array(self.stated_arrivals)
+        entry = self.entries["arrivals"]
+        stated = entry.values if isinstance(entry, Distribution) else np.empty(0)
         misfits = stated[~on_grid(stated, step) | ((stated > 0) & (stated < step / 2))]
         if len(misfits):
             raise InputError(f"arrivals: {misfits[0]:.12g} is not a multiple of step {step:.12g}")
         moved = copy.copy(self)
         moved.step = step
         vars(moved).pop("arrivals", None)
+        if not self.traces:
+            check_together(moved.arrivals, moved.gain)
         return moved
 
     @property
+    def rounding_added(self) -> float:
+        """The relative rise in the mean from rounding sizes in bits or bytes up onto the grid."""
+        entry = self.entries["arrivals"]
+        if not isinstance(entry, Packets) or self.arrivals is entry.stated:
+            return 0.0
+        return self.arrivals.mean / entry.stated.mean - 1
+
+    @property
     def fades(self) -> bool:
+        """Whether the gain varies."""
         return len(self.gain) > 1
 
     @property
@@ -104,6 +161,7 @@ class Terminal:
 
     @property
     def grid_rates(self) -> Floats:
+        """Every rate on the grid, up to the largest legal one."""
         return np.arange(self.max_units + 1) * self.step
 
     @property
@@ -113,7 +171,14 @@ class Terminal:
         return (*tables, self.deadline, self.weight, self.step)
 
     def has_states_of(self, other: "Terminal") -> bool:
-        """Whether the two can meet the same buffers and gains, whatever their probabilities."""
+        """Whether the two can meet the same buffers and gains, whatever their probabilities.
+
+        Args:
+            other: Another terminal.
+
+        Returns:
+            The answer.
+        """
         return (
             (self.deadline, self.step) == (other.deadline, other.step)
             and _alike(self.arrivals.values, other.arrivals.values)
@@ -121,22 +186,28 @@ class Terminal:
         )
 
     def resembles(self, other: "Terminal") -> bool:
-        """Whether the two are the same but for rounding."""
+        """Whether the two are the same but for rounding, down to their traces' readings.
+
+        Args:
+            other: Another terminal.
+
+        Returns:
+            The answer.
+        """
         return (
             self.has_states_of(other)
             and self.weight == other.weight
-            and _alike(self.arrivals.rows, other.arrivals.rows)
-            and _alike(self.gain.rows, other.gain.rows)
+            and _drawn_alike(self.arrivals, other.arrivals)
+            and _drawn_alike(self.gain, other.gain)
         )
 
     def trace_reports(self) -> dict[str, TraceReport]:
-        """What was read from each trace, under the key that named it."""
-        sources = {"arrivals": (self._arrivals, self.arrivals), "gain": (self._gain, self.gain)}
-        return {
-            key: source.report(rounded)
-            for key, (source, rounded) in sources.items()
-            if isinstance(source, Trace)
-        }
+        """What was read from each trace.
+
+        Returns:
+            A report under "arrivals", "gain", both or neither.
+        """
+        return {kind: trace.report(getattr(self, kind)) for kind, trace in self.traces.items()}
 
     def __repr__(self) -> str:
         return (
@@ -147,3 +218,15 @@ class Terminal:
 
 def _alike(first: Floats, second: Floats) -> bool:
     return first.shape == second.shape and np.allclose(first, second, rtol=1e-12, atol=0)
+
+
+def _drawn_alike(first: Distribution, second: Distribution) -> bool:
+    if not _alike(first.rows, second.rows):
+        return False
+    if first.readings is None or second.readings is None:
+        return True
+    # A run of format 1 kept only rounded readings, so those count as the same too.
+    return _alike(first.readings, second.readings) or any(
+        each.series is not None and _alike(each.values[each.series], readings)
+        for each, readings in ((first, second.readings), (second, first.readings))
+    )

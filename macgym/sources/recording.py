@@ -1,30 +1,46 @@
-"""A trace as a source of arrivals or gains: rescaled, rounded to safe levels, and described."""
+"""A trace as a source of arrivals or gains: rescaled, put on a few levels, and described."""
 
 import math
-import os
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from macgym.errors import InputError
+from macgym.scenario.link import Link
 from macgym.scenario.schema import TraceTable
+from macgym.scenario.trace_table import read_series
+from macgym.sources import fitting
 from macgym.sources.distribution import Distribution
 from macgym.support.arrays import Floats
 from macgym.support.grid import GRID_TOLERANCE
-from macgym.traces import Readings, read_trace
+from macgym.traces import Readings
 from macgym.traces.levels import covering_levels
 
 DEFAULT_LEVELS = 32
 #: A lag-1 correlation past this, and past sampling noise, earns a warning about replay.
 NOTABLE_CORRELATION = 0.1
+_FIRST_READINGS = 6
 
 
 @dataclass(frozen=True)
 class TraceReport:
-    """What was read from a trace. `mean` and `peak` are in the file's own units.
+    """What was read from a trace.
 
-    `rounding_added` is the relative rise in the mean arrival, or in the mean of 1 / gain.
+    Args:
+        source: The file's path.
+        rows: Its rows of data.
+        skipped: Those without a reading.
+        blank: Its blank rows, which are not among `rows`.
+        slots: The length of the trace.
+        mean: The mean reading, in the file's own units.
+        peak: The largest reading, in the file's own units.
+        correlation: Between one reading and the next.
+        levels: The number of values kept.
+        rounding_added: The relative rise in the mean arrival, or in the mean of 1 / gain.
+        correlated: Whether the correlation is too large to ignore.
+        notes: What the reader guessed or converted.
+        first: The first few readings, in the file's own units.
+        memory: Whether a chain was fitted, and not a histogram.
     """
 
     source: str
@@ -39,48 +55,71 @@ class TraceReport:
     rounding_added: float
     correlated: bool
     notes: tuple[str, ...]
+    first: tuple[float, ...] = ()
+    memory: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """Readings as found, and `series`: the same in bits or as linear gains, not yet rounded."""
+    """A recording that has yet to be put on a grid.
+
+    Args:
+        readings: What the file holds.
+        series: The same in bits per real channel use, or as linear gains.
+        levels: The most values to keep.
+        is_gain: Whether it holds gains, and not arrivals.
+        memory: Whether to fit a chain, and not a histogram.
+    """
 
     readings: Readings
     series: Floats
     levels: int
     is_gain: bool
+    memory: bool = False
 
     @classmethod
-    def read(cls, table: TraceTable, is_gain: bool, folder: Path) -> "Trace":
-        if table.mean is not None and table.scale is not None:
-            raise InputError("give `mean` or `scale`, not both")
-        if is_gain and table.time is not None:
-            raise InputError("time: only arrivals can be summed from a packet log")
-        source = table.trace
-        if isinstance(source, str | os.PathLike):
-            source = folder / os.path.expanduser(source)
-        readings = read_trace(
-            source,
-            table.column,
-            time=table.time,
-            slot=table.slot,
-            delimiter=table.delimiter,
-            decimal=table.decimal,
-            encoding=table.encoding,
-            sign="any" if table.unit == "dB" else "positive" if is_gain else "non-negative",
-        )
-        with np.errstate(all="ignore"):
-            series = 10 ** (readings.values / 10) if table.unit == "dB" else readings.values
-            if table.mean is not None and not series.any():
-                raise InputError("mean: every reading is zero, so no scale gives that mean")
-            scale = table.scale if table.mean is None else table.mean / series.mean()
-            series = series if scale is None else series * scale
-        if not series.max() < 1e100 or (is_gain and series.min() < 1e-100):
-            raise InputError("the readings are out of range; check `unit`, `scale` and `mean`")
-        return cls(readings, series, table.levels or DEFAULT_LEVELS, is_gain)
+    def read(
+        cls, table: TraceTable, is_gain: bool, folder: Path, link: Link | None = None
+    ) -> "Trace":
+        """The trace that a scenario's table describes.
+
+        Args:
+            table: The table.
+            is_gain: Whether it is a `gain`, and not `arrivals`.
+            folder: Where a relative path starts.
+            link: The scenario's link, if it has one.
+
+        Returns:
+            The trace.
+
+        Raises:
+            InputError: If the file cannot be read as the table says.
+        """
+        readings, series = read_series(table, is_gain, folder, link)
+        fitted = fitting.GAIN_LEVELS if is_gain else fitting.ARRIVAL_LEVELS
+        levels = table.levels or (fitted if table.memory else DEFAULT_LEVELS)
+        return cls(readings, series, levels, is_gain, table.memory)
+
+    @property
+    def fine_step(self) -> float:
+        """A power of two that resolves these arrivals without making the grid large."""
+        wanted = max(self.series.mean() / 2, self.series.max() / 16)
+        return float(2.0 ** math.floor(math.log2(wanted))) if wanted > 1e-90 else math.inf
 
     def rounded(self, step: float) -> Distribution:
-        """The histogram after rounding arrivals up onto the grid, or gains down."""
+        """The source on a grid.
+
+        Args:
+            step: The grid, which gains ignore.
+
+        Returns:
+            With `memory`, a chain that keeps the mean. Otherwise the histogram after rounding
+            arrivals up onto the grid, or gains down.
+        """
+        if self.memory and self.is_gain:
+            return fitting.fit_gains(self.series, self.levels)
+        if self.memory:
+            return fitting.fit_arrivals(self.series, self.levels, step)
         if self.is_gain:
             distinct, counts = np.unique(self.series, return_counts=True)
             kept = covering_levels(1 / distinct[::-1], counts[::-1], self.levels)
@@ -95,6 +134,14 @@ class Trace:
         return Distribution(values, shares, index.astype(np.int32), readings=self.series)
 
     def report(self, rounded: Distribution) -> TraceReport:
+        """What was read, and what the levels made of it.
+
+        Args:
+            rounded: What `rounded` gave.
+
+        Returns:
+            The report.
+        """
         values = self.readings.values
         if self.is_gain:
             before = float(np.mean(1 / self.series))
@@ -115,6 +162,8 @@ class Trace:
             rounding_added=float(after / before - 1) if before else 0.0,
             correlated=abs(correlation) > max(NOTABLE_CORRELATION, 3 / math.sqrt(len(values))),
             notes=self.readings.notes,
+            first=tuple(values[:_FIRST_READINGS].tolist()),
+            memory=self.memory,
         )
 
 

@@ -28,6 +28,7 @@ class Readings:
     skipped: int
     blank: int
     notes: tuple[str, ...]
+    unit: str | None = None
 
 
 def read_trace(

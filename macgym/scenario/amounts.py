@@ -1,0 +1,188 @@
+"""A scenario's numbers, bare or with a unit, in the model's own units."""
+
+import math
+
+from macgym.errors import InputError
+from macgym.scenario.link import Link
+from macgym.scenario.schema import parse_number
+from macgym.support.grid import as_fraction
+from macgym.support.units import (
+    DATA_RATE,
+    DURATION,
+    FREQUENCY,
+    SIZE,
+    from_decibels,
+    split_quantity,
+    unknown_unit,
+)
+
+#: Bits per real channel use: the model's own unit of arrivals, which needs no link.
+MODEL_UNIT = "bits/use"
+#: Under a link, a bare arrival above this, which needs 96 dB of SNR, has lost its unit.
+MAX_BARE_RATE = 16
+
+
+def rate_per_unit(unit: str, link: Link | None) -> float:
+    """The rate that one unit of arrivals makes.
+
+    Args:
+        unit: Such as "bytes", "Mbit/s" or "bits/use".
+        link: The scenario's link, if it has one.
+
+    Returns:
+        Bits per real channel use.
+
+    Raises:
+        InputError: For an unknown unit, or a physical one without a link.
+    """
+    if unit in (MODEL_UNIT, "linear"):
+        return 1.0
+    if unit.lower().startswith("db"):
+        raise InputError("only gains can be in dB")
+    if unit not in SIZE.units and unit not in DATA_RATE.units:
+        raise unknown_unit(unit, SIZE, DATA_RATE)
+    link = _required(link, unit)
+    bits = SIZE.units[unit] if unit in SIZE.units else DATA_RATE.units[unit] * link.slot
+    return bits / link.channel_uses
+
+
+def parse_rate(given: object, link: Link | None, unit: str | None = None) -> float:
+    """An arrival or a step.
+
+    Args:
+        given: A number, or text such as "125 bytes" or "10 Mbit/s".
+        link: The scenario's link, if it has one.
+        unit: The unit of a bare number.
+
+    Returns:
+        Bits per real channel use.
+
+    Raises:
+        InputError: If it is negative, or its unit is unknown or plainly missing.
+    """
+    number, unit = split_quantity(given) or (parse_number(given), unit)
+    if number < 0:
+        raise InputError(f"{number:g} is negative")
+    if unit is None and link is not None and number > MAX_BARE_RATE:
+        raise InputError(
+            f"{number:g} has no unit, and is too large for bits per real channel use; "
+            f'write "{number:g} bytes" or "{number:g} bits"'
+        )
+    rate = number if unit is None else number * rate_per_unit(unit, link)
+    return float(as_fraction(rate))
+
+
+def parse_gain(given: object, unit: str | None = None) -> float:
+    """A power gain, or any other ratio of powers.
+
+    Args:
+        given: A number, or text such as "-3 dB".
+        unit: The unit of a bare number: "linear", "dB", or "dB loss" for its negative.
+
+    Returns:
+        The linear ratio.
+
+    Raises:
+        InputError: If it is not positive, or its unit is unknown.
+    """
+    if isinstance(given, str) and given.strip().lower().endswith("db"):
+        given, unit = given.strip()[:-2], "dB"
+    number, unit = split_quantity(given) or (parse_number(given), unit)
+    if sign := decibel_sign(unit):
+        return from_decibels(sign * number)
+    if number <= 0:
+        raise InputError(f'{number:g} is not positive; for decibels write "{number:g} dB"')
+    return number
+
+
+def decibel_sign(unit: str | None) -> int:
+    """How to read a gain in this unit.
+
+    Args:
+        unit: The unit, if one was given.
+
+    Returns:
+        1 for decibels, -1 for decibels of loss, and 0 for a linear gain.
+
+    Raises:
+        InputError: For any other unit.
+    """
+    signs = {"linear": 0, "db": 1, "db loss": -1}
+    if unit is not None and unit.lower() not in signs:
+        raise InputError(f'unknown unit {unit!r:.40}. A gain is "linear", "dB" or "dB loss".')
+    return signs[(unit or "linear").lower()]
+
+
+def parse_slots(given: object, link: Link | None) -> float:
+    """A length of time.
+
+    Args:
+        given: A number of slots, or text such as "20 ms".
+        link: The scenario's link, if it has one.
+
+    Returns:
+        The number of slots, which need not be whole.
+
+    Raises:
+        InputError: For an unknown unit, or a physical one without a link.
+    """
+    number, unit = split_quantity(given) or (parse_number(given), "slots")
+    if unit not in ("slot", "slots"):
+        number = DURATION.parse(given) / _required(link, unit).slot
+    return float(round(number)) if math.isclose(number, round(number)) else number
+
+
+def parse_deadline(given: object, link: Link | None) -> object:
+    """A deadline with a unit as a whole number of slots; anything else as it is.
+
+    Args:
+        given: A number of slots, or text such as "20 ms".
+        link: The scenario's link, if it has one.
+
+    Returns:
+        What the schema is to check.
+
+    Raises:
+        InputError: If the time is not a whole number of slots.
+    """
+    if split_quantity(given) is None:
+        return given
+    slots = parse_slots(given, link)
+    if not slots.is_integer():
+        below = max(math.floor(slots), 1)
+        raise InputError(
+            f"{given!r} is {slots:.6g} slots; give a whole number of them, such as {below}"
+        )
+    return slots
+
+
+def parse_frequency(given: object, link: Link | None) -> float:
+    """How often something happens.
+
+    Args:
+        given: Text such as "10 Hz" or "0.01 /slot". Without a link, a bare number is per slot.
+        link: The scenario's link, if it has one.
+
+    Returns:
+        The number of times in a slot.
+
+    Raises:
+        InputError: If it is not positive, or its unit is unknown or missing.
+    """
+    number, unit = split_quantity(given) or (parse_number(given), None)
+    if unit is None and link is not None:
+        raise InputError(f'{number:g} has no unit; write "{number:g} Hz" or "{number:g} /slot"')
+    if number <= 0:
+        raise InputError(f"{number:g} is not positive")
+    if unit is None or unit == "/slot":
+        return number
+    return FREQUENCY.parse(given) * _required(link, unit).slot
+
+
+def _required(link: Link | None, unit: str) -> Link:
+    if link is None:
+        raise InputError(
+            f"the unit {unit!r} needs a [link] with a `bandwidth` and a `slot`; in Python, pass "
+            "`link` to the Terminal"
+        )
+    return link

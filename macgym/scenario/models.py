@@ -1,0 +1,219 @@
+"""The keys of each standard model in a scenario file, and the source that they give."""
+
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, TypeVar
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from macgym.errors import InputError, located, unknown
+from macgym.scenario.amounts import parse_frequency, parse_gain, parse_rate, parse_slots
+from macgym.scenario.link import Link
+from macgym.scenario.schema import Count, Table, as_list, checked, parse_number
+from macgym.sources.distribution import Distribution
+from macgym.sources.fitting import GAIN_LEVELS
+from macgym.sources.models import fading, traffic
+from macgym.support.units import DATA_RATE, split_quantity
+
+_Number = Annotated[float, BeforeValidator(parse_number)]
+_Chance = Annotated[_Number, Field(gt=0, le=1)]
+#: Lower than this, a floor was almost surely meant as a path gain.
+_LOWEST_FLOOR = 1e-6
+_Parsed = TypeVar("_Parsed")
+
+
+class _Model(Table):
+    model: str
+
+    def build(self, link: Link | None, notes: list[str]) -> Distribution | traffic.Frames:
+        raise NotImplementedError
+
+    def read(self, key: str, parse: Callable[..., _Parsed], *arguments: Any) -> _Parsed:
+        with located(key):
+            return parse(getattr(self, key), *arguments)
+
+
+class _Rayleigh(_Model):
+    mean: Any = 1
+    floor: Any = None
+    levels: Annotated[Count, Field(le=64)] | None = None
+    thresholds: Annotated[list[Any], BeforeValidator(as_list), Field(min_length=1)] | None = None
+    doppler: Any = None
+
+    def distribution(self) -> fading.Fading:
+        return fading.Nakagami(1)
+
+    def build(self, link: Link | None, notes: list[str]) -> Distribution:
+        if self.floor is None:
+            raise InputError(
+                "the key 'floor' is missing. A deadline forces sending in any fade, so say how "
+                'deep fades go, relative to the mean, as in floor = "-20 dB".'
+            )
+        floor = self.read("floor", parse_gain)
+        if not _LOWEST_FLOOR <= floor < 1:
+            raise InputError(
+                f"floor: it is relative to `mean`, so it lies from -60 dB to just under 0 dB, "
+                f"not at {10 * np.log10(floor):.4g} dB"
+            )
+        doppler = None if self.doppler is None else self.read("doppler", parse_frequency, link)
+        mean, levels = self.read("mean", parse_gain), self.levels or GAIN_LEVELS
+        if self.thresholds is None:
+            return fading.fading_gain(self.distribution(), mean, floor, levels, doppler)
+        with located("thresholds"):
+            thresholds = np.array([parse_gain(each) for each in self.thresholds])
+            if self.levels not in (None, len(thresholds) + 1):
+                raise InputError(f"they make {len(thresholds) + 1} levels, not {self.levels}")
+            if np.diff(thresholds, prepend=floor).min() <= 0:
+                raise InputError("they are relative to `mean`, and must rise from above `floor`")
+        return fading.fading_gain(self.distribution(), mean, floor, thresholds, doppler)
+
+
+class _SlowRayleigh(_Rayleigh):
+    doppler: Any
+
+
+class _Rician(_Rayleigh):
+    k: Any
+
+    def distribution(self) -> fading.Fading:
+        k = 0.0 if self.k == 0 else self.read("k", parse_gain)
+        if k > 1e4:
+            raise InputError("k: the limit is 40 dB; past it, give a constant gain")
+        return fading.Rician(k)
+
+
+class _Nakagami(_Rayleigh):
+    m: Annotated[_Number, Field(ge=0.5, le=1e4)]
+
+    def distribution(self) -> fading.Fading:
+        return fading.Nakagami(self.m)
+
+
+class _GilbertElliott(_Model):
+    good: Any
+    bad: Any
+    to_bad: _Chance
+    to_good: _Chance
+
+    def build(self, link: Link | None, notes: list[str]) -> Distribution:
+        good, bad = self.read("good", parse_gain), self.read("bad", parse_gain)
+        return fading.gilbert_elliott(good, bad, self.to_bad, self.to_good)
+
+
+class _Poisson(_Model):
+    size: Any
+    rate: Any
+    largest: Annotated[Count, Field(le=1000)]
+
+    def build(self, link: Link | None, notes: list[str]) -> Distribution:
+        size = self.read("size", _size, link)
+        if (split_quantity(self.rate) or (0, ""))[1] in DATA_RATE.units:
+            count = self.read("rate", _size, link) / size
+        else:
+            count = self.read("rate", parse_frequency, link)
+        source = traffic.poisson_packets(size, count, self.largest)
+        if (lost := 1 - source.mean / (count * size)) > 0.01:
+            notes.append(
+                f"arrivals: cutting off at {self.largest} packets (`largest`) loses {lost:.1%} of "
+                f"the {count:.4g} that come in a slot"
+            )
+        return source
+
+
+class _OnOff(_Model):
+    size: Any
+    period: Any = 1
+    to_off: _Chance
+    to_on: _Chance
+
+    def build(self, link: Link | None, notes: list[str]) -> Distribution:
+        size, period = self.read("size", _size, link), self.read("period", parse_slots, link)
+        return traffic.on_off(size, period, self.to_off, self.to_on)
+
+
+class _Voice(_OnOff):
+    size: Any = None
+    period: Any = None
+    to_off: _Chance = 0.01
+    to_on: _Chance = 0.01
+
+    def build(self, link: Link | None, notes: list[str]) -> Distribution:
+        if link is None and self.size is None:
+            raise InputError("without a [link], give a packet's `size` in bits per channel use")
+        standard = {"size": "40 bytes", "period": "20 ms" if link else 1}
+        unset = {key: value for key, value in standard.items() if getattr(self, key) is None}
+        return _OnOff.build(self.model_copy(update=unset), link, notes)
+
+
+class _Video(_Model):
+    rate: Any = None
+    size: Any = None
+    fps: Annotated[_Number, Field(gt=0)] | None = None
+    period: Any = None
+    deviation: Annotated[_Number, Field(ge=0, le=1)] = 0.105
+    levels: Annotated[Count, Field(le=15)] = 3
+
+    def build(self, link: Link | None, notes: list[str]) -> traffic.Frames:
+        for first, second in (("rate", "size"), ("fps", "period")):
+            if getattr(self, first) is not None and getattr(self, second) is not None:
+                raise InputError(f"give `{first}` or `{second}`, not both")
+        if link is None and (self.period is None or (self.rate is None and self.size is None)):
+            raise InputError(
+                "without a [link], give the `period` in slots, and a frame's mean `size` in bits "
+                "per channel use"
+            )
+        with located("period"):
+            interval = f"1/{self.fps or 60} s" if self.period is None else self.period
+            period = parse_slots(interval, link)
+        if self.size is not None:
+            size = self.read("size", _size, link)
+        else:
+            with located("rate"):
+                size = period * _size("10 Mbit/s" if self.rate is None else self.rate, link, True)
+        return traffic.Frames(size, period, self.deviation, self.levels)
+
+
+MODELS: dict[str, dict[str, type[_Model]]] = {
+    "gain": {
+        "rayleigh": _Rayleigh,
+        "slow-rayleigh": _SlowRayleigh,
+        "rician": _Rician,
+        "nakagami": _Nakagami,
+        "gilbert-elliott": _GilbertElliott,
+    },
+    "arrivals": {"poisson": _Poisson, "on-off": _OnOff, "voice": _Voice, "xr": _Video},
+}
+
+
+def parse_model(
+    given: Mapping[str, Any], kind: str, link: Link | None, notes: list[str]
+) -> Distribution | traffic.Frames:
+    """The source that a table with a `model` key describes.
+
+    Args:
+        given: The table.
+        kind: "arrivals" or "gain".
+        link: The scenario's link, if it has one.
+        notes: Gains a line for whatever was adjusted.
+
+    Returns:
+        The source, or frames that have yet to be put on a grid.
+
+    Raises:
+        InputError: For an unknown model, or a key that is missing, unknown or out of range.
+    """
+    name = "-".join(str(given["model"]).lower().replace("_", " ").split())
+    if name not in MODELS[kind]:
+        for other, models in MODELS.items():
+            if name in models:
+                raise InputError(f"model: {name!r} is a model of `{other}`")
+        raise unknown("model", given["model"], MODELS[kind])
+    return checked(MODELS[kind][name], given).build(link, notes)
+
+
+def _size(given: object, link: Link | None, each_second: bool = False) -> float:
+    if each_second and link is not None:
+        DATA_RATE.parse(given)
+    if not (size := parse_rate(given, link)):
+        raise InputError("must be above zero")
+    return size

@@ -1,0 +1,119 @@
+"""From a scenario's `trace` table to a series in the model's units."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from macgym.errors import InputError, located
+from macgym.scenario.amounts import (
+    MAX_BARE_RATE,
+    decibel_sign,
+    parse_gain,
+    parse_rate,
+    rate_per_unit,
+)
+from macgym.scenario.link import Link
+from macgym.scenario.schema import TraceTable
+from macgym.support.arrays import Floats
+from macgym.support.units import DATA_RATE, SIZE
+from macgym.traces import Readings, read_trace
+
+#: A fitted chain has a row and a column for each level.
+MAX_CHAIN_LEVELS = 64
+
+
+def read_series(
+    table: TraceTable, is_gain: bool, folder: Path, link: Link | None
+) -> tuple[Readings, Floats]:
+    """Read a trace, convert its unit and rescale it.
+
+    Args:
+        table: The scenario's table.
+        is_gain: Whether it is a `gain`, and not `arrivals`.
+        folder: Where a relative path starts.
+        link: The scenario's link, if it has one.
+
+    Returns:
+        The readings as found, and the same in bits per real channel use or as linear gains.
+
+    Raises:
+        InputError: If the file cannot be read as the table says, or its unit is not known.
+    """
+    if table.mean is not None and table.scale is not None:
+        raise InputError("give `mean` or `scale`, not both")
+    if table.memory and (table.levels or 0) > MAX_CHAIN_LEVELS:
+        raise InputError(f"levels: the limit with `memory` is {MAX_CHAIN_LEVELS}")
+    with located("mean"):
+        mean = None
+        if table.mean is not None:
+            mean = parse_gain(table.mean) if is_gain else parse_rate(table.mean, link)
+            if not mean:
+                raise InputError("should be greater than 0")
+    readings = _read(table, is_gain, folder, link)
+    notes: list[str] = []
+    with np.errstate(all="ignore"):
+        if is_gain:
+            series = _gains(table, readings, notes)
+        else:
+            series = _arrivals(table, readings, link, notes)
+        if mean is not None and not series.any():
+            raise InputError("mean: every reading is zero, so no scale gives that mean")
+        scale = table.scale if mean is None else mean / series.mean()
+        series = series if scale is None else series * scale
+    if not series.max() < 1e100 or (is_gain and series.min() < 1e-100):
+        raise InputError("the readings are out of range; check `unit`, `scale` and `mean`")
+    return replace(readings, notes=(*readings.notes, *notes)), series
+
+
+def _read(table: TraceTable, is_gain: bool, folder: Path, link: Link | None) -> Readings:
+    if is_gain and table.time is not None:
+        raise InputError("time: only arrivals can be summed from a packet log")
+    source = table.trace
+    if isinstance(source, str | os.PathLike):
+        source = folder / os.path.expanduser(source)
+    with located("unit"):
+        in_decibels = is_gain and decibel_sign(table.unit)
+    return read_trace(
+        source,
+        table.column,
+        time=table.time,
+        slot=table.slot,
+        delimiter=table.delimiter,
+        decimal=table.decimal,
+        encoding=table.encoding,
+        sign="any" if in_decibels else "positive" if is_gain else "non-negative",
+    )
+
+
+def _gains(table: TraceTable, readings: Readings, notes: list[str]) -> Floats:
+    sign = decibel_sign(table.unit)
+    if table.unit is None and readings.unit in ("dB", "dBm", "dB loss"):
+        sign = -1 if readings.unit == "dB loss" else 1
+        meaning = {"dBm": " above 1 mW", "dB loss": " of loss"}.get(readings.unit, "")
+        notes.append(f"read as decibels{meaning}, as the header says; `unit` overrides that")
+    return 10 ** (sign * readings.values / 10) if sign else readings.values
+
+
+def _arrivals(table: TraceTable, readings: Readings, link: Link | None, notes: list[str]) -> Floats:
+    unit = table.unit
+    physical = SIZE.units.keys() | DATA_RATE.units.keys()
+    if table.mean is not None and (unit is None or unit in physical):
+        return readings.values
+    if unit is None and link is not None and readings.unit in physical:
+        unit = readings.unit
+        notes.append(f"read in {unit}, as the file says; `unit` overrides that")
+    if unit is not None:
+        with located("unit"):
+            if table.time is not None and unit in DATA_RATE.units:
+                raise InputError(f"a packet log holds sizes, and rates in {unit} do not add up")
+            return readings.values * rate_per_unit(unit, link)
+    if link is not None:
+        if readings.values.max() * (table.scale or 1) > MAX_BARE_RATE:
+            raise InputError(
+                f"the readings, of up to {readings.values.max():g}, have no unit; set `unit`, "
+                'such as "bytes", "bits" or "kbit/s"'
+            )
+        notes.append("no `unit` is given, so the readings are bits per real channel use")
+    return readings.values
