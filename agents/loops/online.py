@@ -12,9 +12,10 @@ from agents.loops.training import CURVE_SLOTS, FINAL_SLOTS
 from agents.tabular import TABULAR
 from macgym import InputError, Law, Scenario, evaluate, unit_deadline_law
 from macgym.errors import require_count, unknown
+from macgym.law import count_outages
 from macgym.limits import check_slots
 from macgym.scenario import ScenarioLike
-from macgym.scoring.evaluation import batch_means_interval, count_late, score_paths
+from macgym.scoring.evaluation import count_late
 
 ONLINE_AGENTS = (*TABULAR, DD)
 LAWS = ("fixed", "learned")
@@ -24,10 +25,20 @@ SWITCH_MEMORY = 2000
 
 @dataclass(frozen=True)
 class OnlineSettings:
-    """`slots` defaults to 20,000, or with `replay` to the longest trace.
+    """How an online run is played.
 
-    With `switch_to`, slots from number `switch_at` on follow that scenario's statistics.
-    `exchange_every` is the longest wait between updates of a learned law, and `beta` is DD's.
+    Args:
+        agent: "post-decision", "plug-in", "q-learning" or "dd".
+        law: "fixed" gives the learners the grid's optimal law; with "learned" they agree on one.
+        slots: The length: by default 20,000, or with `replay` that of the longest trace.
+        seed: Fixes the draws and any exploration.
+        replay: Play the traces in order.
+        switch_to: A scenario whose statistics hold from slot `switch_at` on.
+        switch_at: That slot.
+        memory: Learners forget after about this many slots: by default 2,000 with a switch, and
+            otherwise never.
+        exchange_every: The longest wait between updates of a learned law.
+        beta: DD's.
     """
 
     agent: str = "post-decision"
@@ -44,7 +55,19 @@ class OnlineSettings:
 
 @dataclass(frozen=True)
 class OnlinePoint:
-    """After `slot` slots: the score of the current schedulers and law, and the regret so far."""
+    """The score of the current schedulers and law, and the regret so far.
+
+    Args:
+        slot: The slots played.
+        power: Their long-run weighted sum-power, under the statistics of the last slot.
+        optimum: The least that was found on the grid for those statistics.
+        gap: `power / optimum - 1`.
+        exact: Whether `power` comes from the Markov chain, and not from a simulation.
+        ci95: The half-width of its 95% interval: 0 if exact, and inf if none can be given.
+        regret: All that was spent beyond what the optimal scheme spends on the same draws.
+        proved: Whether `optimum` is proved to be the grid's.
+        lower_bound: What no scheme on the grid is below.
+    """
 
     slot: int
     power: float
@@ -53,13 +76,24 @@ class OnlinePoint:
     exact: bool
     ci95: float
     regret: float
+    proved: bool = True
+    lower_bound: float | None = None
 
 
 @dataclass(frozen=True)
 class OnlineResult:
-    """`regret` is the power spent beyond what the optimal scheme spends on the same draws.
+    """What an online run learned and spent.
 
-    `average_power` and `optimal_average_power` are what the two spent per slot along this run.
+    Args:
+        curve: The scores over time; the last is the final one.
+        law: The law at the end.
+        average_power: The weighted sum-power spent per slot along this run.
+        average_ci95: The half-width of its 95% interval, or inf if none can be given.
+        optimal_average_power: What the grid's optimal scheme spends on the same draws.
+        outages: The slots in outage.
+        late: The bits that missed their deadline.
+        exchanges: How often the terminals agreed on a new law.
+        memory: The slots after which the learners forgot, if they did.
     """
 
     curve: list[OnlinePoint]
@@ -72,13 +106,34 @@ class OnlineResult:
     exchanges: int
     memory: int | None
 
+    @property
+    def proved(self) -> bool:
+        """Whether every optimum that the gaps and the regret refer to is proved."""
+        return all(point.proved for point in self.curve)
+
 
 def run_online(
     scenario: ScenarioLike,
     settings: OnlineSettings | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> OnlineResult:
-    """Play one run. The learners know the possible arrivals and gains, but no probability."""
+    """Play one run on the grid.
+
+    The learners know the possible arrivals and gains, and which are chains, but no probability.
+    A fixed law comes from the solver.
+
+    Args:
+        scenario: A `Scenario`, a built-in name or a path.
+        settings: Who plays, and for how long.
+        progress: Called with the slots played and the slots in all.
+
+    Returns:
+        The scores over time, and what was spent.
+
+    Raises:
+        InputError: For a setting that cannot be used.
+        LimitError: If the scenario is past the grid solver's limits.
+    """
     return _OnlineRun(Scenario.load(scenario), settings or OnlineSettings()).play(progress)
 
 
@@ -130,8 +185,8 @@ class _OnlineRun:
             sent = np.array(
                 [each.play(path, generator) for each, path in zip(self.players, paths, strict=True)]
             )
-            audit, spent[start:end] = score_paths(self.known, paths, sent, self.law)
-            rates[:, start:end], outages = sent, outages + audit.outages
+            received, spent[start:end] = self.phases.price(paths, sent, self.law)
+            rates[:, start:end], outages = sent, outages + count_outages(sent, received)
             regret += float(np.sum(spent[start:end] - optimal[start:end]))
             if end in exchanges:
                 past = [path[:end] for path in self.paths]
@@ -149,7 +204,7 @@ class _OnlineRun:
             curve=curve,
             law=self.law,
             average_power=float(spent.mean()),
-            average_ci95=batch_means_interval(spent),
+            average_ci95=self.phases.interval(self.paths, spent),
             optimal_average_power=float(optimal.mean()),
             outages=outages,
             late=count_late(self.known, self.paths, rates),
@@ -167,8 +222,17 @@ class _OnlineRun:
         schedulers = [player.scheduler() for player in self.players]
         length = FINAL_SLOTS if slot == self.slots else CURVE_SLOTS
         score = evaluate(optimum.scenario, schedulers, self.law, slots=length)
-        gap = optimum.gap(score.power)
-        return OnlinePoint(slot, score.power, optimum.power, gap, score.exact, score.ci95, regret)
+        return OnlinePoint(
+            slot=slot,
+            power=score.power,
+            optimum=optimum.power,
+            gap=optimum.gap(score.power),
+            exact=score.exact,
+            ci95=score.ci95,
+            regret=regret,
+            proved=optimum.proved,
+            lower_bound=optimum.lower_bound,
+        )
 
 
 def _check(settings: OnlineSettings, slots: int, terminals: int) -> None:
@@ -177,10 +241,12 @@ def _check(settings: OnlineSettings, slots: int, terminals: int) -> None:
     if settings.law not in LAWS:
         raise unknown("law", settings.law, LAWS)
     check_slots(slots, terminals)
-    require_count("exchange-every", settings.exchange_every)
+    require_count("`exchange_every`", settings.exchange_every)
     if settings.memory is not None:
         require_count("memory", settings.memory, least=2)
     if (settings.switch_to is None) != (settings.switch_at is None):
-        raise InputError("--switch-to and --at go together")
+        raise InputError("`switch_to` and `switch_at` go together")
     if settings.switch_at is not None and not 0 < settings.switch_at < slots:
-        raise InputError(f"--at must lie inside the run of {slots} slots, not {settings.switch_at}")
+        raise InputError(
+            f"`switch_at` must lie inside the run of {slots} slots, not {settings.switch_at}"
+        )

@@ -1,15 +1,17 @@
 """The truth behind an online run: its statistics before and after any switch, and their optima."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from agents.tabular.base import without_statistics
-from macgym import InputError, Scenario, Solution, StackLaw, Terminal, solve
+from agents.tabular.ignorance import on_states_of, without_statistics
+from macgym import InputError, Law, Scenario, Solution, StackLaw, Terminal, solve
 from macgym.limits import check_solvable
-from macgym.scoring.chain import draw_probabilities
-from macgym.scoring.evaluation import score_paths
+from macgym.scheduling.states import follow_table
+from macgym.scoring.uncertainty import path_interval
 from macgym.solver import DecisionProcess
+from macgym.sources.draws import NextDraw
 from macgym.sources.paths import SamplePath, sample_paths
 from macgym.support.arrays import Floats
 from macgym.support.grid import fitting_step
@@ -27,7 +29,16 @@ class Phase:
 
 
 class Phases:
-    """`known` is all that learners may know: the values of every phase, without probabilities."""
+    """`known` is all that learners may know: the values of every phase, without probabilities.
+
+    Args:
+        scenarios: The statistics of each phase.
+        ends: The slot before which each ends.
+
+    Raises:
+        InputError: If the scenarios differ in more than their arrivals and gains.
+        LimitError: If they are past the solver's limits.
+    """
 
     def __init__(self, scenarios: list[Scenario], ends: list[int]) -> None:
         scenarios = _on_one_grid(scenarios)
@@ -67,27 +78,50 @@ class Phases:
     def optimal_powers(self, paths: list[SamplePath]) -> Floats:
         """What the optimal scheme of each phase spends in each slot, carrying its buffers along."""
         powers, carried = [], [0] * len(paths)
+        states = [
+            (known.arrivals.states_along(path.arrivals), known.gain.states_along(path.gains))
+            for known, path in zip(self.known.terminals, paths, strict=True)
+        ]
         for phase in self._phases:
             stretches, rates = [path[phase.slots] for path in paths], []
             for index, known in enumerate(self.known.terminals):
                 process = _process_on(known, phase.optimum.scenario.terminals[index])
                 best = process.solve(phase.law.received(index, known.grid_rates)).scheduler
-                sent, carried[index] = best.follow(stretches[index], carried[index])
-                rates.append(sent)
-            powers.append(score_paths(self.known, stretches, np.array(rates), phase.law)[1])
+                arrivals, gains = (each[phase.slots] for each in states[index])
+                units, carried[index] = follow_table(
+                    best.space.moves, best.table, arrivals, gains, carried[index]
+                )
+                rates.append(units * known.step)
+            powers.append(self.price(stretches, np.array(rates), phase.law)[1])
         return np.concatenate(powers)
+
+    def price(self, paths: list[SamplePath], rates: Floats, law: Law) -> tuple[Floats, Floats]:
+        """Each terminal's received power, and the weighted sum-power, in each slot."""
+        gains = np.array([path.gains for path in paths])
+        weights = np.array([[terminal.weight] for terminal in self.known.terminals])
+        received = law.slot_received(rates, gains)
+        return received, (received / gains * weights).sum(axis=0)
+
+    def interval(self, paths: list[SamplePath], series: Floats) -> float:
+        """The half-width of a 95% interval for the mean of a series along the run, or inf.
+
+        Each phase has its own mean, so the step at a switch is not taken for noise.
+        """
+        parts = [
+            path_interval(phase.optimum.scenario, [path[phase.slots] for path in paths], own)
+            * (len(own) / len(series))
+            for phase in self._phases
+            for own in [series[phase.slots]]
+        ]
+        return math.hypot(*parts)
 
 
 def _process_on(known: Terminal, true: Terminal) -> DecisionProcess:
     """The decision process with one phase's probabilities, on the states of all phases."""
-    process = DecisionProcess(known)
-    gains, arrivals = (
-        known.gain.index_of(true.gain.values),
-        known.arrivals.index_of(true.arrivals.values),
+    arrivals = on_states_of(known.arrivals, true.arrivals)
+    return DecisionProcess(
+        known, draw=NextDraw.joined(arrivals, on_states_of(known.gain, true.gain))
     )
-    process.chances[:] = 0
-    process.chances[np.ix_(gains, arrivals)] = draw_probabilities(true)
-    return process
 
 
 def _on_one_grid(scenarios: list[Scenario]) -> list[Scenario]:

@@ -5,27 +5,32 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from agents.tabular.ignorance import without_statistics
 from macgym import InputError, Law, TableScheduler, Terminal
 from macgym.errors import unknown
 from macgym.scheduling.states import StateSpace
+from macgym.sources.draws import NextDraw
 from macgym.sources.paths import SamplePath
 from macgym.support.arrays import Floats, Ints
-from macgym.support.grid import as_fraction
 
-
-def without_statistics(*versions: Terminal) -> Terminal:
-    """A terminal with the values that any of these can take, and none of their probabilities."""
-    arrivals = np.unique([float(as_fraction(x)) for each in versions for x in each.arrivals.values])
-    gains = np.unique(np.concatenate([each.gain.values for each in versions]))
-    first = versions[0]
-    return Terminal(arrivals, gains, first.deadline, first.weight).with_step(first.step)
+__all__ = ["TabularAgent", "without_statistics"]
 
 
 class TabularAgent(ABC):
     """Learns one terminal's scheduler while playing it, one unbroken slot after another.
 
-    It knows the law and which arrivals and gains are possible, but not how likely they are. With
-    `memory`, it weighs only about that many recent slots.
+    It knows the law and which arrivals and gains are possible, but not how likely they are. Where
+    a source is a chain, it knows that too, and learns the transitions.
+
+    Args:
+        terminal: Whose scheduler to learn. Its probabilities are dropped at once.
+        index: That terminal's number in the law.
+        law: What each rate costs.
+        settings: Those in `defaults`, and `memory`: weigh only about that many recent slots.
+
+    Raises:
+        InputError: For an unknown setting, or one out of range.
+        LimitError: If the terminal has too many states.
     """
 
     defaults: ClassVar[dict[str, float]] = {}
@@ -47,6 +52,9 @@ class TabularAgent(ABC):
         self.terminal, self.index = without_statistics(terminal), index
         self.space = StateSpace(self.terminal)
         self.slots = self.carried = 0
+        #: The states of the last arrival and gain, or -1 before the first slot.
+        self.previous = np.array([-1, -1])
+        self.contexts = NextDraw.of(self.terminal.arrivals, self.terminal.gain).contexts
         self.received = law.received(index, self.terminal.grid_rates)
         self.start(law)
 
@@ -56,7 +64,7 @@ class TabularAgent(ABC):
 
     @abstractmethod
     def advance(self, arrivals: Ints, gains: Ints, generator: np.random.Generator) -> Floats:
-        """Play these draws, given as indices, and return the rates in steps."""
+        """Play these states, which follow `previous`, and return the rates in steps."""
 
     @abstractmethod
     def scheduler(self) -> TableScheduler:
@@ -67,20 +75,27 @@ class TabularAgent(ABC):
         """React to prices that have just changed."""
 
     def set_law(self, law: Law) -> None:
+        """Price the slots from the next one on by another law."""
         old, self.received = self.received, law.received(self.index, self.terminal.grid_rates)
         if not np.allclose(old, self.received, rtol=1e-9, atol=0):
             self.adapt(law)
 
     def play(self, path: SamplePath, generator: np.random.Generator) -> Floats:
         """The rates sent along the next stretch of the path."""
-        arrivals = self.terminal.arrivals.index_of(path.arrivals)
-        units = self.advance(arrivals, self.terminal.gain.index_of(path.gains), generator)
+        arrivals = self.terminal.arrivals.states_along(path.arrivals, self.previous[0])
+        gains = self.terminal.gain.states_along(path.gains, self.previous[1])
+        units = self.advance(arrivals, gains, generator)
+        if len(path):
+            self.previous = np.array([arrivals[-1], gains[-1]])
         self.slots += len(path)
         return units * self.terminal.step
 
     def state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("slots", "carried", *self.learned)}
+        """All that `restore` needs to go on from here."""
+        names = ("slots", "carried", *["previous"] * self.terminal.has_memory, *self.learned)
+        return {name: getattr(self, name) for name in names}
 
     def restore(self, state: dict[str, Any]) -> None:
-        for name in self.state():
-            setattr(self, name, state[name] if state[name].ndim else state[name].item())
+        """Go on from a `state` that was saved as arrays."""
+        for name, own in self.state().items():
+            setattr(self, name, np.atleast_1d(state[name]) if np.ndim(own) else state[name].item())

@@ -7,7 +7,7 @@ import numpy as np
 from agents.features.prices import rate_ceilings
 from agents.tabular.base import TabularAgent
 from macgym import Law, LimitError, TableScheduler
-from macgym.scheduling.states import Moves, after_sending
+from macgym.scheduling.states import Moves, after_sending, state_index
 from macgym.support.arrays import Floats, Ints, compiled, inlined
 
 MAX_ENTRIES = 50_000_000
@@ -18,7 +18,8 @@ class QLearning(TabularAgent):
 
     The law gives a move's own power, so the table `future` holds the rest of Q. A pair's n-th
     update has step size `n ** -decay`. A state met n times explores with chance
-    `exploration / sqrt(n)`, among the rates that could ever pay.
+    `exploration / sqrt(n)`, among the rates that could ever pay. The state holds the last arrival
+    and gain, so chains need nothing more. The arguments are those of `TabularAgent`.
     """
 
     defaults: ClassVar[dict[str, float]] = {"decay": 0.8, "exploration": 10.0}
@@ -100,7 +101,7 @@ def _play(
     last_state, last_rate, reference = int(pending[0]), int(pending[1]), pending[2]
     for slot in range(len(arrivals)):
         gain, arrival = gains[slot], arrivals[slot]
-        state = (gain * highest.shape[1] + arrival) * highest.shape[2] + carried
+        state = state_index(highest.shape, gain, arrival, carried)
         low, high = moves.due[arrival, carried], highest[gain, arrival, carried]
         rate, value = _greedy(costs[gain], future[state], low, high)
         # The reference follows the mean value met, which keeps the table from drifting.

@@ -141,6 +141,12 @@ class DecisionProcess:
         """A number that no scheduler's average power is below, whether or not it converged."""
         return max(self._iterate(received, 1.0, tolerance, max_sweeps)[0], 0.0)
 
+    def greedy(self, received: Floats, values: Floats) -> TableScheduler:
+        """The scheduler that minimises each slot's power plus these carried values."""
+        self.values[:] = values
+        self._sweep(received, np.empty_like(self.values), 0.0)
+        return TableScheduler(self.space, self._table.copy())
+
     def _model(self, received: Floats) -> tuple[Any, Any, Floats, Floats]:
         chances = self.draw if self._remembers else self.chances
         return self.space.moves, chances, self.terminal.gain.values, received

@@ -39,6 +39,11 @@ class NextDraw(NamedTuple):
             InputError: If the two have several closed classes together.
         """
         check_together(arrivals, gain)
+        return cls.joined(arrivals, gain)
+
+    @classmethod
+    def joined(cls, arrivals: Distribution, gain: Distribution) -> "NextDraw":
+        """`of` without its check, which needs every state to have a positive probability."""
         shares = np.outer(gain.row_probabilities, arrivals.row_probabilities).ravel()
         return cls(np.array(gain.rows, order="C"), np.array(arrivals.rows, order="C"), shares)
 
