@@ -2,26 +2,35 @@
 
 import inspect
 import io
-from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from stable_baselines3.common.utils import LinearSchedule, set_random_seed
 
+from agents.deep.export import acting_layers, check_export, network_of
+from agents.deep.saved import note_training
 from agents.deep.shaped_env import ShapedVecEnv
-from agents.features.network import ACTIVATIONS, Network, NetworkScheduler
+from agents.features.network import ACTIVATIONS, DeepScheduler
 from agents.learner import Task
 from agents.store.archive import pack, unpack
 from macgym import InputError, Law, Usage
-from macgym.errors import require_count, unknown
+from macgym.errors import located, require_count, unknown
 
 _SET_HERE = {"self", "policy", "env", "seed", "tensorboard_log", "_init_setup_model"}
 _REPLAY_ARRAYS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
+_BAD_SETTING = (
+    TypeError,
+    ValueError,
+    AssertionError,
+    ArithmeticError,
+    RuntimeError,
+    LookupError,
+    AttributeError,
+)
 
 
 class _Pause(Exception):
@@ -56,27 +65,43 @@ def _lean_torch() -> Iterator[None]:
         torch.distributions.Distribution.set_default_validate_args(validates)
 
 
-class DeepLearner(ABC):
-    """One SB3 model on the shaped vector environment.
+def _arrays(replay: Any) -> dict[str, Any]:
+    """With `optimize_memory_usage`, a replay buffer has no array of next observations."""
+    return {name: getattr(replay, name) for name in _REPLAY_ARRAYS if hasattr(replay, name)}
+
+
+class DeepLearner:
+    """One Stable-Baselines3 model on the shaped vector environment.
 
     Its hyperparameters are the algorithm's own arguments, and `n_envs`, `net_arch`, `activation`,
     `reward_scale` and `final_learning_rate` (a share of the first, reached linearly).
+
+    Args:
+        task: What to learn.
+
+    Raises:
+        InputError: If the agent cannot take the task's rates, or a hyperparameter is unknown,
+            fails, or makes a network that cannot be saved faithfully.
     """
 
     algorithm: ClassVar[Any]
     continuous: ClassVar[bool] = False
     defaults: ClassVar[dict[str, Any]]
+    #: What serves at real rates. An agent without an algorithm for them refuses them.
+    real_algorithm: ClassVar[Any] = None
+    real_defaults: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, task: Task) -> None:
         self._task = task
-        known = {*inspect.signature(self.algorithm.__init__).parameters, *self.defaults} - _SET_HERE
+        algorithm, defaults = self._algorithm_for(task), self.defaults_for(task)
+        known = {*inspect.signature(algorithm.__init__).parameters, *defaults} - _SET_HERE
         for name in task.hyperparameters.keys() - known:
             raise unknown("hyperparameter", name, sorted(known))
-        settings = {"device": "cpu", **self.defaults, **task.hyperparameters}
+        settings = {"device": "cpu", **defaults, **task.hyperparameters}
         require_count("n_envs", settings["n_envs"])
-        self._activation = settings.pop("activation")
-        if self._activation not in ACTIVATIONS:
-            raise unknown("activation", self._activation, ACTIVATIONS)
+        activation = settings.pop("activation")
+        if activation not in ACTIVATIONS:
+            raise unknown("activation", activation, ACTIVATIONS)
         with _lean_torch(), self._blaming_hyperparameters():
             copies, scale = (
                 min(settings.pop("n_envs"), task.steps),
@@ -89,15 +114,35 @@ class DeepLearner(ABC):
             )
             settings["policy_kwargs"] = {
                 "net_arch": settings.pop("net_arch"),
-                "activation_fn": getattr(torch.nn, self._activation),
+                "activation_fn": getattr(torch.nn, activation),
                 "optimizer_kwargs": {"fused": True},
+                **defaults.get("policy_kwargs", {}),
                 **settings.get("policy_kwargs", {}),
             }
-            self.model = self.algorithm(
-                "MlpPolicy", self.env, seed=task.seed, **self.adapt(settings)
-            )
+            self.model = algorithm("MlpPolicy", self.env, seed=task.seed, **self.adapt(settings))
+            if task.hyperparameters:
+                with located(f"the hyperparameters {dict(task.hyperparameters)}"):
+                    check_export(self.model, self.layers(), self.env)
         if replay := getattr(self.model, "replay_buffer", None):
             self.env.defer_scaling_to(replay)
+
+    @classmethod
+    def defaults_for(cls, task: Task) -> dict[str, Any]:
+        """The default hyperparameters for a task's rates and deadline."""
+        return {**cls.defaults, **(cls.real_defaults if task.rates == "real" else {})}
+
+    @classmethod
+    def _algorithm_for(cls, task: Task) -> Any:
+        if task.rates != "real":
+            if task.raw:
+                raise InputError('raw readings are on no grid, so they need `rates="real"`')
+            return cls.algorithm
+        if cls.real_algorithm is None:
+            raise InputError(
+                f"{cls.__name__.lower()} chooses among the rates of a grid, so it cannot take "
+                '`rates="real"` or raw readings. Use ppo, sac or pathwise.'
+            )
+        return cls.real_algorithm
 
     def adapt(self, settings: dict[str, Any]) -> dict[str, Any]:
         """The settings, fitted to the task's budget."""
@@ -107,9 +152,9 @@ class DeepLearner(ABC):
         """What the model learns outside its networks, which `set_parameters` does not restore."""
         return {}
 
-    @abstractmethod
     def layers(self) -> list[torch.nn.Module]:
         """The modules that lead from an observation to the action."""
+        return acting_layers(self.model)
 
     @property
     def steps_done(self) -> int:
@@ -137,24 +182,18 @@ class DeepLearner(ABC):
             model.logger.close()
         return self.env.take_usage()
 
-    def scheduler(self) -> NetworkScheduler:
-        linear = [layer for layer in self.layers() if isinstance(layer, torch.nn.Linear)]
-        widths = np.array([linear[0].in_features, *(layer.out_features for layer in linear)])
-        parts = [
-            part.detach().flatten() for layer in linear for part in (layer.weight.T, layer.bias)
-        ]
-        weights = torch.cat(parts).cpu().double().numpy()
-        network = Network(widths, weights, ACTIVATIONS.index(self._activation), self.continuous)
-        return NetworkScheduler(network, self.env.terminal, self._task.index, self.env.vector.law)
+    def scheduler(self) -> DeepScheduler:
+        return self.env.scheduler_of(network_of(self.model, self.layers()))
 
     def save(self) -> dict[str, bytes]:
         stream = io.BytesIO()
+        note_training(self.model, self.env)
         self.model.save(stream)
         state = {name: getattr(self.model, name) for name in self._counters()}
         state.update(self.env.shaper.memory)
         state.update({name: value.detach().cpu() for name, value in self.tensors().items()})
         if replay := getattr(self.model, "replay_buffer", None):
-            state.update({name: getattr(replay, name)[: replay.size()] for name in _REPLAY_ARRAYS})
+            state.update({name: array[: replay.size()] for name, array in _arrays(replay).items()})
             state.update(position=replay.pos)
         return {"model.zip": stream.getvalue(), "state.npz": pack(state)}
 
@@ -168,8 +207,8 @@ class DeepLearner(ABC):
             value.data.copy_(torch.from_numpy(state[name]))
         self.env.shaper.memory = {name: state[name] for name in self.env.shaper.memory}
         if replay := getattr(self.model, "replay_buffer", None):
-            for name in _REPLAY_ARRAYS:
-                getattr(replay, name)[: len(state[name])] = state[name]
+            for name, array in _arrays(replay).items():
+                array[: len(state[name])] = state[name]
             replay.pos, replay.full = (
                 int(state["position"]),
                 len(state["actions"]) == replay.buffer_size,
@@ -185,7 +224,7 @@ class DeepLearner(ABC):
             yield
         except InputError:
             raise
-        except (TypeError, ValueError, AssertionError, ArithmeticError, RuntimeError) as error:
+        except _BAD_SETTING as error:
             if not self._task.hyperparameters:
                 raise
             given = dict(self._task.hyperparameters)

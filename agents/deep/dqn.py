@@ -27,6 +27,8 @@ class _ExploringLegally(DQN):
 
 
 class Dqn(DeepLearner):
+    """DQN with masks, on the grid alone. See `DeepLearner` for its argument and errors."""
+
     algorithm = _ExploringLegally
     defaults: ClassVar[dict[str, Any]] = {
         "n_envs": 50,
@@ -60,6 +62,3 @@ class Dqn(DeepLearner):
             return values
         legal = torch.from_numpy(self.env.masks_of(inputs[0].cpu().numpy()))
         return values.masked_fill(~legal.to(values.device), -torch.inf)
-
-    def layers(self) -> list[torch.nn.Module]:
-        return list(self.model.q_net.q_net)

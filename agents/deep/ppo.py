@@ -1,14 +1,19 @@
-"""MaskablePPO on discrete actions."""
+"""MaskablePPO on the grid, and PPO on corrections at real rates."""
 
 from typing import Any, ClassVar
 
-import torch
 from sb3_contrib import MaskablePPO
+from stable_baselines3 import PPO
 
 from agents.deep.base import DeepLearner
+from agents.learner import Task
+
+_REAL_ROLLOUT = 8000
 
 
 class Ppo(DeepLearner):
+    """PPO, with masks on the grid. See `DeepLearner` for its argument and errors."""
+
     algorithm = MaskablePPO
     defaults: ClassVar[dict[str, Any]] = {
         "n_envs": 100,
@@ -26,11 +31,33 @@ class Ppo(DeepLearner):
         "gae_lambda": 0.2,
         "ent_coef": 0.01,
     }
+    real_algorithm = PPO
+    real_defaults: ClassVar[dict[str, Any]] = {
+        "activation": "ReLU",
+        "reward_scale": 0.1,
+        "learning_rate": 2e-3,
+        "batch_size": 1000,
+        "n_epochs": 4,
+        "ent_coef": 0.0,
+        "policy_kwargs": {"log_std_init": -1.5},
+    }
+
+    @classmethod
+    def defaults_for(cls, task: Task) -> dict[str, Any]:
+        """At real rates, credit reaches about as far back as a bit can wait."""
+        defaults = super().defaults_for(task)
+        if task.rates == "real":
+            deadline = task.scenario.terminal(task.index).deadline
+            n_envs = _REAL_ROLLOUT // min(max(deadline, 16), 400)
+            defaults.update(
+                n_envs=n_envs,
+                n_steps=_REAL_ROLLOUT // n_envs,
+                gae_lambda=max(1 - 2.4 / deadline, 0.2),
+                gamma=max(1 - 0.25 / deadline, 0.99),
+            )
+        return defaults
 
     def adapt(self, settings: dict[str, Any]) -> dict[str, Any]:
         n_steps = max(min(settings["n_steps"], self._task.steps // self.env.num_envs), 2)
         batch_size = min(settings["batch_size"], n_steps * self.env.num_envs)
         return {**settings, "n_steps": n_steps, "batch_size": batch_size}
-
-    def layers(self) -> list[torch.nn.Module]:
-        return [*self.model.policy.mlp_extractor.policy_net, self.model.policy.action_net]

@@ -9,7 +9,12 @@ from agents.deep.base import DeepLearner
 
 
 class Sac(DeepLearner):
-    algorithm = SAC
+    """SAC, whose action is a price, or at real rates a correction to the robust rate.
+
+    See `DeepLearner` for its argument and errors.
+    """
+
+    algorithm = real_algorithm = SAC
     continuous = True
     defaults: ClassVar[dict[str, Any]] = {
         "n_envs": 10,
@@ -30,6 +35,3 @@ class Sac(DeepLearner):
     def tensors(self) -> dict[str, torch.Tensor]:
         learned = self.model.log_ent_coef
         return {} if learned is None else {"log_ent_coef": learned}
-
-    def layers(self) -> list[torch.nn.Module]:
-        return [*self.model.actor.latent_pi, self.model.actor.mu]

@@ -1,84 +1,145 @@
 """The vector environment as the deep agents see it: scaled, shaped, and without hopeless rates."""
 
+import inspect
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
+from agents.features.compact import compact_features, compact_scales
+from agents.features.correction import CorrectionScheduler, corrected_rates, correction_for
+from agents.features.extent import extent_of, read_states
+from agents.features.network import DeepScheduler, Network, NetworkScheduler
 from agents.features.observations import feature_count, features, states_of
-from agents.features.prices import price_range, rate_ceilings, rates_for_prices
+from agents.features.prices import (
+    price_range,
+    rate_ceilings,
+    rates_for_prices,
+    worthwhile_actions,
+)
 from agents.features.shaping import RewardShaper
 from agents.learner import Task
 from agents.vec_env import TerminalVecEnv
 from macgym import Law, Usage
-from macgym.envs.actions import split_observations
+from macgym.envs.actions import actions_of_rates, rates_of_actions
+from macgym.envs.problem import EPISODE_SLOTS
 from macgym.support.arrays import Floats
 
 
 class ShapedVecEnv(TerminalVecEnv):
-    """Masks also rule out rates above the ceiling, and a continuous action is a price.
+    """What a deep agent trains in.
 
-    One price holds over a whole jump between layers, where the best rate tends to sit.
+    On the grid, masks also rule out rates above the ceiling, and a continuous action is a price:
+    one price holds over a whole jump between layers, where the best rate tends to sit. At real
+    rates, features are compact, an action corrects the robust rate, and episodes do not end.
+
+    Args:
+        task: The terminal, its law, and the kind of rates.
+        num_envs: The number of copies.
+        continuous: Whether an action is a real number. At real rates it always is.
+        reward_scale: A factor on the rewards of `RewardShaper`.
     """
 
     def __init__(self, task: Task, num_envs: int, continuous: bool, reward_scale: float) -> None:
+        self.real = task.rates == "real"
         super().__init__(
             num_envs,
             infos=False,
             scenario=task.scenario,
             terminal=task.index,
             law=task.law,
-            continuous=continuous,
+            continuous=continuous or self.real,
             replay=task.replay,
             regret=False,
+            max_episode_steps=-1 if self.real else EPISODE_SLOTS,
+            raw=task.raw,
         )
-        self.terminal, self._index, self._reward_scale = (
-            self.vector.terminal,
-            task.index,
-            reward_scale,
-        )
-        self.observation_space = spaces.Box(-1, 1, (feature_count(self.terminal),), np.float32)
-        self.shaper = RewardShaper(self.terminal, task.index, task.law)
+        self.terminal = terminal = self.vector.terminal
+        self._index, self._raw, self._reward_scale = task.index, task.raw, reward_scale
+        self.extent = extent_of(terminal, task.raw)
+        self._scales = compact_scales(terminal.deadline, self.extent)
+        width = self._scales.width if self.real else feature_count(terminal)
+        self.observation_space = spaces.Box(-1, 1, (width,), np.float32)
+        self.shaper = RewardShaper(terminal, task.index, task.law, self.real, task.raw)
         self._played: list[tuple[Floats, Floats]] = []
         self._deferred = False
         self.set_law(task.law)
 
     def set_law(self, law: Law) -> None:
+        """Price the slots from the next one on by another law."""
         self.vector.set_law(law)
         self.shaper.set_law(law)
         self._curve = law.curves[self._index]
-        self._prices = price_range(self.terminal, self._curve)
-        self._ceilings = rate_ceilings(self.terminal, self._index, law)
+        if self.real:
+            self._correction = correction_for(self.terminal.deadline, self.extent, self._curve)
+        else:
+            self._prices = price_range(self.terminal, self._curve)
+            self._ceilings = rate_ceilings(self.terminal, self._index, law)
 
     def reset(self) -> Any:
+        self._played = []
         return self._see(super().reset())
 
     def action_masks(self) -> Any:
+        """The grid rates that each copy may send: the legal ones, up to the ceiling."""
         return self._masks(self._buffers, self._gains)
 
     def masks_of(self, encoded: Any) -> Any:
         """The masks that went with some features."""
         return self._masks(*states_of(self.terminal, encoded))
 
+    def features_of(self, observations: Any) -> Any:
+        """What an agent sees of rows of the plain environment's observations."""
+        if self.real:
+            states = read_states(self.terminal, observations, self._raw)
+            return compact_features(self._scales, *states)
+        return features(self.terminal, observations)
+
+    def rates_of(self, buffers: Floats, gains: Floats, actions: Any) -> Floats:
+        """The rates that an agent's actions ask for in some states."""
+        if self.real:
+            return corrected_rates(self._correction, buffers, gains, actions)
+        if self.vector.problem.continuous:
+            prices = np.asarray(actions, float).reshape(len(gains))
+            return rates_for_prices(self._curve, self._prices, prices, gains)
+        return rates_of_actions(self.terminal, buffers, actions, False)
+
+    def policy_of(self, model: Any) -> Callable[[Any], Any]:
+        """A model's choice for rows of features, with masks that its `predict` may not know."""
+
+        def policy(encoded: Any) -> Any:
+            if hasattr(model, "q_net"):
+                values = model.q_net(model.policy.obs_to_tensor(encoded)[0]).detach().cpu().numpy()
+                return np.where(self.masks_of(encoded), values, -np.inf).argmax(axis=1)
+            masked = "action_masks" in inspect.signature(model.predict).parameters
+            masks = {"action_masks": self.masks_of(encoded)} if masked else {}
+            return model.predict(encoded, deterministic=True, **masks)[0]
+
+        return policy
+
+    def scheduler_of(self, network: Network) -> DeepScheduler:
+        """The scheduler that plays as a network does here, under the present law."""
+        if self.real:
+            return CorrectionScheduler(network, self.terminal.deadline, self.extent, self._curve)
+        return NetworkScheduler(network, self.terminal, self._index, self.vector.law)
+
     def step_async(self, actions: Any) -> None:
         if self.vector.problem.continuous:
-            rates = rates_for_prices(
-                self._curve, self._prices, actions[:, 0].astype(float), self._gains
-            )
-            optional = np.maximum(self._buffers[:, 1:].sum(axis=1), 1e-300)
-            actions = 2 * np.clip(rates - self._buffers[:, 0], 0, optional) / optional - 1
+            rates = self.rates_of(self._buffers, self._gains, actions)
+            actions = actions_of_rates(self.terminal, self._buffers, rates, True)
         super().step_async(actions)
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, ended, infos = super().step_wait()
+        observations, _, ended, infos = super().step_wait()
         self._played.append((self.last_info["rate"], self._gains))
         after = observations
         if ended[0]:
             after = np.array([info["terminal_observation"] for info in infos])
-            for info, final in zip(infos, features(self.terminal, after), strict=True):
+            for info, final in zip(infos, self.features_of(after), strict=True):
                 info["terminal_observation"] = final
-        costs = self.shaper.costs(self._observations, -rewards, after)
+        costs = self.shaper.costs(self._observations, self.last_info["power"], after)
         shaped = -costs if self._deferred else self._rewards(costs)
         return self._see(observations), shaped, ended, infos
 
@@ -95,18 +156,16 @@ class ShapedVecEnv(TerminalVecEnv):
         return (self._reward_scale * self.shaper.rewards(costs)).astype(np.float32)
 
     def take_usage(self) -> Usage | None:
-        """The slots played since the last call."""
+        """The slots played since the last call or reset."""
         played, self._played = self._played, []
         return Usage.of_samples(*np.transpose(played, (1, 0, 2))) if played else None
 
     def _masks(self, buffers: Floats, gains: Floats) -> Any:
-        highest = np.minimum(
-            buffers.sum(axis=1), self._ceilings[self.terminal.gain.index_of(gains)]
-        )
-        rates, slack = self.terminal.grid_rates, self.terminal.step / 2
-        return (rates > buffers[:, :1] - slack) & (rates < highest[:, None] + slack)
+        return worthwhile_actions(self.terminal, self._ceilings, buffers, gains)
 
     def _see(self, observations: Any) -> Any:
         self._observations = observations
-        self._buffers, self._gains = split_observations(self.terminal, observations)
+        self._buffers, self._gains = read_states(self.terminal, observations, self._raw)
+        if self.real:
+            return compact_features(self._scales, self._buffers, self._gains)
         return features(self.terminal, observations)

@@ -1,5 +1,6 @@
 """A trained network as a scheduler that needs neither torch nor pickle."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,13 +20,17 @@ ACTIVATIONS = ("Tanh", "ReLU", "LeakyReLU", "ELU", "SiLU")
 class Network(NamedTuple):
     """A dense network. `weights` holds each layer's matrix (inputs by outputs), then its biases.
 
-    `activation` is a position in `ACTIVATIONS`, and applies between the layers.
+    `activation` is a position in `ACTIVATIONS`, and applies between the layers. A `continuous`
+    network has one output. It is cut off at `bound`, and becomes an action on [-1, 1] by tanh if
+    `squashed`, or else by clipping.
     """
 
     widths: Ints
     weights: Floats
     activation: int
     continuous: bool
+    bound: float = math.inf
+    squashed: bool = True
 
 
 class _Setting(NamedTuple):
@@ -37,11 +42,27 @@ class _Setting(NamedTuple):
     prices: PriceRange
 
 
-class NetworkScheduler(Scheduler):
+class DeepScheduler(Scheduler):
+    """What the exported networks have in common."""
+
+    network: Network
+
+    def to_arrays(self) -> dict[str, Any]:
+        """Plain numbers, from which `scheduler_from_arrays` builds this scheduler again."""
+        return self.network._asdict()
+
+
+class NetworkScheduler(DeepScheduler):
     """A network on the features of `observations`, under the law that it was trained for.
 
     A discrete network sends the legal rate, up to the ceiling, that has the highest output. A
-    continuous one has one output, whose tanh is a price.
+    continuous one has one output, which is a price.
+
+    Args:
+        network: The weights.
+        terminal: The terminal that it was trained for.
+        index: That terminal's position in the scenario.
+        law: The law that it was trained under.
     """
 
     def __init__(self, network: Network, terminal: Terminal, index: int, law: Law) -> None:
@@ -80,24 +101,37 @@ def _activate(value: float, activation: int) -> Any:
 
 
 @compiled
-def _rate(network: Network, setting: _Setting, buffer: Floats, gain: float) -> float:
-    (widths, weights, activation, continuous), step = network, setting.step
-    signal = np.empty(widths[0])
-    encode(setting.scales, buffer, gain, signal)
-    start = 0
+def outputs_of(network: Network, signal: Floats) -> Floats:
+    """The last layer's values for one row of features."""
+    widths, weights, activation, start = network.widths, network.weights, network.activation, 0
     for layer in range(1, len(widths)):
         inputs, outputs = widths[layer - 1], widths[layer]
         following = weights[start + inputs * outputs : start + (inputs + 1) * outputs].copy()
         for source in range(inputs):
             value = _activate(signal[source], activation) if layer > 1 else signal[source]
-            row = weights[start + source * outputs : start + (source + 1) * outputs]
-            for target in range(outputs):
-                following[target] += value * row[target]
+            if value:
+                row = weights[start + source * outputs : start + (source + 1) * outputs]
+                for target in range(outputs):
+                    following[target] += value * row[target]
         signal, start = following, start + (inputs + 1) * outputs
-    if continuous:
-        return legal_rate(
-            buffer, rate_for_price(setting.curve, setting.prices, np.tanh(signal[0]), gain)
-        )
+    return signal
+
+
+@inlined
+def action_of(network: Network, output: float) -> Any:
+    """The action on [-1, 1] that a continuous network's output stands for."""
+    output = min(max(output, -network.bound), network.bound)
+    return np.tanh(output) if network.squashed else min(max(output, -1.0), 1.0)
+
+
+@compiled
+def _rate(network: Network, setting: _Setting, buffer: Floats, gain: float) -> float:
+    signal, step = np.empty(network.widths[0]), setting.step
+    encode(setting.scales, buffer, gain, signal)
+    signal = outputs_of(network, signal)
+    if network.continuous:
+        action = action_of(network, signal[0])
+        return legal_rate(buffer, rate_for_price(setting.curve, setting.prices, action, gain))
     ceiling = setting.ceilings[np.argmin(np.abs(setting.gains - gain))]
     lowest = int(np.ceil(buffer[0] / step - GRID_TOLERANCE))
     highest = max(int(min(buffer.sum(), ceiling) / step + GRID_TOLERANCE), lowest)

@@ -3,8 +3,9 @@
 import numpy as np
 
 from macgym import Law, Terminal
+from macgym.envs.actions import legal_actions
 from macgym.law.curve import Curve, height_at, rate_at
-from macgym.support.arrays import Floats, compiled, inlined
+from macgym.support.arrays import Bools, Floats, compiled, inlined
 
 #: The least and greatest log-price worth paying, as heights on the curve at gain 1.
 PriceRange = tuple[float, float]
@@ -41,3 +42,22 @@ def rate_ceilings(terminal: Terminal, index: int, law: Law) -> Floats:
     rates = rates_for_prices(curve, price_range(terminal, curve), np.ones(len(gains)), gains)
     units = np.ceil(rates / terminal.step - 1e-6)
     return np.asarray(np.clip(units, terminal.peak_units, terminal.max_units) * terminal.step)
+
+
+def worthwhile_actions(
+    terminal: Terminal, ceilings: Floats, buffers: Floats, gains: Floats
+) -> Bools:
+    """The legal grid rates up to the ceiling.
+
+    Args:
+        terminal: Whose states these are.
+        ceilings: From `rate_ceilings`.
+        buffers: A row of bits for each state, on the grid but for float32's rounding.
+        gains: The power gain of each.
+
+    Returns:
+        A mask for each state.
+    """
+    step, highest = terminal.step, ceilings[terminal.gain.index_of(gains)]
+    legal = legal_actions(terminal, np.rint(buffers / step) * step)
+    return legal & (terminal.grid_rates < highest[:, None] + step / 2)

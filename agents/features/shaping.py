@@ -1,12 +1,14 @@
 """Rewards that make one set of hyperparameters work on any scenario."""
 
+import math
 from typing import Any
 
 import numpy as np
 
+from agents.features.extent import extent_of, read_states
+from agents.features.outlook import Forecast, Slots, add_next_outlooks, outlooks
 from macgym import Law, Terminal
-from macgym.envs.actions import split_observations
-from macgym.support.arrays import Floats, compiled, inlined
+from macgym.support.arrays import Floats, Ints, compiled
 
 _MEAN_SLOTS = 5000
 _MAX_PRICE_POINTS = 256
@@ -18,61 +20,159 @@ class RewardShaper:
     1. Beyond the dearest power that sending at once ever pays, cost grows only logarithmically.
     2. Each slot is charged the change in an *outlook*: what it would cost to spread the buffer
        evenly up to its deadlines. The next outlook is averaged over the arrivals and gains seen so
-       far, so a risky move pays at once and luck drops out. The charges cancel along a run, which
-       leaves every scheduler's average cost as it was.
+       far (under memory, those seen after the present ones), so a risky move pays at once and luck
+       drops out. The charges cancel along a run, which leaves every scheduler's average cost as
+       it was. Raw readings follow no known chain, so there the next outlook is the one that came.
     3. The reward is `1 - cost / mean`, with the mean of recent costs: near 0, and of unit size.
+
+    Args:
+        terminal: Whose slots these are. Only its possible values are read, and which have memory.
+        index: Its position in the scenario.
+        law: The law that prices its rates.
+        real: Whether rates are off the grid. A law of shared layers implies it.
+        raw: Whether the slots are a trace's unrounded readings.
     """
 
-    def __init__(self, terminal: Terminal, index: int, law: Law) -> None:
-        self._terminal, self._index = terminal, index
+    def __init__(
+        self, terminal: Terminal, index: int, law: Law, real: bool = False, raw: bool = False
+    ) -> None:
+        self._terminal, self._index, self._real, self._raw = terminal, index, real or raw, raw
+        self._extent = extent_of(terminal, raw)
         #: All that it has learned, for checkpoints.
         self.memory: dict[str, Any] = {
             "arrival_counts": np.zeros(len(terminal.arrivals)),
             "inverse_gain_sum": 0.0,
             "mean_cost": 0.0,
         }
+        for name, source in (("arrival_moves", terminal.arrivals), ("gain_moves", terminal.gain)):
+            if source.has_memory:
+                self.memory[name] = np.zeros((len(source), len(source)))
+        self._own_costs: _OwnCosts | None = None
         self.set_law(law)
 
     def set_law(self, law: Law) -> None:
-        terminal, peak = self._terminal, self._terminal.arrivals.largest
-        self._cap = law.power(self._index, peak, terminal.gain.smallest) or 1.0
-        rates = np.linspace(0, peak, min(max(terminal.peak_units, 1), _MAX_PRICE_POINTS) + 1)
+        """Price the slots from now on by another law.
+
+        Args:
+            law: The law.
+        """
+        peak = min(self._extent.peak, law.max_rate(self._index))
+        self._cap = law.power(self._index, peak, self._extent.least_gain) or 1.0
+        fine = self._real or math.isinf(law.max_rate(self._index))
+        points = _MAX_PRICE_POINTS if fine else max(self._terminal.peak_units, 1)
+        rates = np.linspace(0, peak, min(points, _MAX_PRICE_POINTS) + 1)
         self._spacing, self._received = rates[1] or 1.0, law.received(self._index, rates)
 
-    def _soften(self, powers: Floats) -> Floats:
-        beyond = np.log(np.maximum(powers / self._cap, 1))
-        return np.asarray(np.minimum(powers, self._cap) + self._cap * beyond)
+    def __call__(self, before: Any, powers: Floats, after: Any, given: Any = None) -> Floats:
+        """Observe some slots, and give their rewards.
 
-    def __call__(self, before: Any, powers: Floats, after: Any) -> Floats:
-        """The rewards for some slots, given a row each of observations before and after."""
-        return self.rewards(self.costs(before, powers, after))
+        Args:
+            before: The environment's observation at the start of each slot, a row each.
+            powers: The power spent in each.
+            after: The observation that followed each.
+            given: The rewards to shape, if they may be other than minus the powers. Once they
+                are, nothing is softened, and the outlook is charged in their units.
+
+        Returns:
+            A reward for each slot.
+        """
+        if self._own_costs is None and (
+            given is None or np.allclose(given, -powers, rtol=1e-6, atol=0)  # Allows for float32.
+        ):
+            return self.rewards(self.costs(before, powers, after))
+        self._own_costs = self._own_costs or _OwnCosts()
+        charges = self.costs(before, powers, after) - self._soften(powers)
+        costs = powers if given is None else -np.asarray(given, float)
+        return self._own_costs.rewards(costs, powers, charges)
 
     def rewards(self, costs: Floats) -> Floats:
-        """Shaped costs on the present scale."""
+        """Put shaped costs on the present scale.
+
+        Args:
+            costs: What `costs` gave, now or earlier.
+
+        Returns:
+            A reward for each.
+        """
         if not self.memory["mean_cost"]:
             return np.zeros_like(costs)
         return np.asarray(np.clip(1 - costs / self.memory["mean_cost"], -1e6, 1e6))
 
     def costs(self, before: Any, powers: Floats, after: Any) -> Floats:
-        """Observe some slots, and give their shaped costs."""
+        """Observe some slots, and give their shaped costs.
+
+        Args:
+            before: The environment's observation at the start of each slot, a row each.
+            powers: The power spent in each.
+            after: The observation that followed each.
+
+        Returns:
+            A cost for each slot, in units of power.
+        """
         memory, arrivals = self.memory, self._terminal.arrivals
-        buffers, gains = split_observations(self._terminal, before)
+        now, following = self._slots(before), self._slots(after)
         memory["arrival_counts"] += np.bincount(
-            arrivals.index_of(buffers[:, -1]), minlength=len(arrivals)
+            arrivals.index_of(now.buffers[:, -1]), minlength=len(arrivals)
         )
-        memory["inverse_gain_sum"] += np.sum(1 / gains)
+        memory["inverse_gain_sum"] += np.sum(1 / now.gains)
         seen, costs = memory["arrival_counts"].sum(), self._soften(powers)
         share = min(len(costs) / min(seen, _MEAN_SLOTS), 1)
         memory["mean_cost"] += share * (costs.mean() - memory["mean_cost"])
-        chances = memory["arrival_counts"] / seen
-        prices = (
-            self._floored(chances @ arrivals.values),
-            self._spacing,
-            float(memory["inverse_gain_sum"] / seen),
+        usual_rate = float(memory["arrival_counts"] / seen @ arrivals.values)
+        usual_inverse = float(memory["inverse_gain_sum"] / seen)
+        excess = self._gain_excess(now, following, usual_inverse)
+        forecast = Forecast(self._floored(usual_rate), self._spacing, usual_inverse, excess)
+        changes, coming = -outlooks(now, forecast), following.buffers[:, -1]
+        if self._raw:
+            changes += outlooks(following, forecast)
+        else:
+            chances, rows = self._arrival_chances(now.buffers, coming)
+            add_next_outlooks(
+                changes, following.buffers, arrivals.values, chances, rows, now.rows, forecast
+            )
+            coming = np.where(rows < 0, coming, (chances @ arrivals.values)[rows])
+        if (arrivals.has_memory or self._raw) and usual_rate:
+            # No action moves this credit. It makes a lull worth nothing, however long it will
+            # last, which an empty buffer between frames does not show.
+            changes -= memory["mean_cost"] * (coming / usual_rate - 1)
+        return np.asarray(costs + changes)
+
+    def _soften(self, powers: Floats) -> Floats:
+        beyond = np.log(np.maximum(powers / self._cap, 1))
+        return np.asarray(np.minimum(powers, self._cap) + self._cap * beyond)
+
+    def _slots(self, observations: Any) -> Slots:
+        buffers, gains = read_states(self._terminal, observations, self._raw)
+        gain = self._terminal.gain
+        rows = gain.index_of(gains) if gain.has_memory else np.zeros(len(gains), np.int64)
+        return Slots(buffers, gains, rows)
+
+    def _arrival_chances(self, buffers: Floats, coming: Floats) -> tuple[Floats, Ints]:
+        """Rows of chances for the next arrival, and each slot's row: -1 if its state is hidden."""
+        arrivals = self._terminal.arrivals
+        if not arrivals.has_memory:
+            counts = self.memory["arrival_counts"]
+            return (counts / counts.sum())[None], np.zeros(len(buffers), np.int64)
+        rows = arrivals.states_of(buffers).astype(np.int64)
+        if arrivals.repeats:
+            rows[buffers.max(axis=1) <= 1e-9 * arrivals.largest] = -1
+        shown = rows >= 0
+        return self._counted("arrival_moves", rows[shown], arrivals.index_of(coming[shown])), rows
+
+    def _gain_excess(self, now: Slots, following: Slots, usual: float) -> Floats:
+        gain, deadline = self._terminal.gain, self._terminal.deadline
+        if not gain.has_memory:
+            return np.zeros((1, deadline + 1))
+        chances = self._counted("gain_moves", now.rows, following.rows)
+        return _summed_forecasts(chances, 1 / gain.values - usual, deadline)
+
+    def _counted(self, name: str, states: Ints, following: Ints) -> Floats:
+        """Count some transitions, and give the frequencies of all so far."""
+        counts = self.memory[name]
+        counts += np.bincount(states * len(counts) + following, minlength=counts.size).reshape(
+            counts.shape
         )
-        following = split_observations(self._terminal, after)[0]
-        costs += _outlook_changes(buffers, gains, following, arrivals.values, chances, prices)
-        return costs
+        return np.asarray(counts / np.maximum(counts.sum(axis=1, keepdims=True), 1))
 
     def _floored(self, usual_rate: float) -> Floats:
         """Prices with no slope below that at the usual rate, since later arrivals fill lulls."""
@@ -84,42 +184,35 @@ class RewardShaper:
         return prices
 
 
-#: Received power at evenly spaced rates, their spacing, and the mean of 1 / gain.
-_Prices = tuple[Floats, float, float]
+class _OwnCosts:
+    """Shapes costs that a user has changed, which may have any unit, offset and sign."""
 
+    def __init__(self) -> None:
+        self._seen = 0
+        self._cost = self._size = self._power = self._variance = self._covariance = 0.0
 
-@inlined
-def _outlook(buffer: Floats, inverse_gain: float, prices: _Prices) -> float:
-    received, spacing, usual_inverse = prices
-    cost, start = 0.0, 0
-    while start < len(buffer):
-        total, rate, end = 0.0, -1.0, start
-        for place in range(start, len(buffer)):
-            total += buffer[place]
-            if total / (place - start + 1) >= rate:
-                rate, end = total / (place - start + 1), place + 1
-        below = min(int(rate / spacing), len(received) - 2)
-        price = received[below] + (rate / spacing - below) * (received[below + 1] - received[below])
-        cost += price * (
-            usual_inverse * (end - start - 1) + (usual_inverse if start else inverse_gain)
-        )
-        start = end
-    return cost
+    def rewards(self, costs: Floats, powers: Floats, charges: Floats) -> Floats:
+        """`charges` are in units of power; the slope of cost against power converts them."""
+        self._seen += len(costs)
+        share = min(len(costs) / min(self._seen, _MEAN_SLOTS), 1)
+        self._cost += share * (costs.mean() - self._cost)
+        self._size += share * (np.abs(costs).mean() - self._size)
+        self._power += share * (powers.mean() - self._power)
+        spread = powers - self._power
+        self._variance += share * (np.mean(spread**2) - self._variance)
+        self._covariance += share * (np.mean(spread * (costs - self._cost)) - self._covariance)
+        slope = max(self._covariance / self._variance, 0.0) if self._variance else 0.0
+        shaped = (self._cost - costs - slope * charges) / (self._size or 1.0)
+        return np.asarray(np.clip(shaped, -1e6, 1e6))
 
 
 @compiled
-def _outlook_changes(
-    buffers: Floats,
-    gains: Floats,
-    following: Floats,
-    arrivals: Floats,
-    chances: Floats,
-    prices: _Prices,
-) -> Floats:
-    changes = np.empty(len(buffers))
-    for row in range(len(buffers)):
-        changes[row] = -_outlook(buffers[row], 1 / gains[row], prices)
-        for index, arrival in enumerate(arrivals):
-            following[row, -1] = arrival
-            changes[row] += chances[index] * _outlook(following[row], prices[2], prices)
-    return changes
+def _summed_forecasts(chances: Floats, outcomes: Floats, slots: int) -> Floats:
+    """For each state and each `k` up to `slots`, the expected sum of the next `k` outcomes."""
+    sums = np.zeros((len(outcomes), slots + 1))
+    for ahead in range(slots):
+        for state in range(len(outcomes)):
+            for following in range(len(outcomes)):
+                later = outcomes[following] + sums[following, ahead]
+                sums[state, ahead + 1] += chances[state, following] * later
+    return sums

@@ -1,0 +1,162 @@
+"""Playing a run's `model.zip` as it was trained. Importing this does not load torch."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from agents.features.export import scheduler_from_arrays
+from agents.features.extent import extent_of
+from agents.learner import Task
+from agents.store.runs import Run, load_run
+from macgym import InputError, Scheduler, Terminal
+from macgym.law import law_from_dict
+
+if TYPE_CHECKING:
+    from agents.deep.shaped_env import ShapedVecEnv
+
+_USE_ITS_ENV = (
+    "this model comes from `agents.train`, whose environment has masks and actions of its own. "
+    "Pass env=agents.training_env(run, terminal), or use agents.load_run(run).schedulers."
+)
+
+
+def training_env(
+    run: Run | str | os.PathLike[str], terminal: int = 0, num_envs: int = 100
+) -> "ShapedVecEnv":
+    """The environment in which one terminal's deep agent was trained, under the run's last law.
+
+    Args:
+        run: A run of `ppo`, `dqn` or `sac`, or its folder.
+        terminal: Whose environment it is, counted from 0.
+        num_envs: The number of copies.
+
+    Returns:
+        A Stable-Baselines3 `VecEnv`, for `macgym.score`, `ModelScheduler` or further training.
+
+    Raises:
+        InputError: If the run cannot be read, is another agent's, or has no such terminal.
+    """
+    from agents.deep.dqn import Dqn
+    from agents.deep.ppo import Ppo
+    from agents.deep.sac import Sac
+    from agents.deep.shaped_env import ShapedVecEnv
+
+    run = run if isinstance(run, Run) else load_run(run)
+    settings = run.settings
+    learner = {"ppo": Ppo, "dqn": Dqn, "sac": Sac}.get(settings.agent)
+    if learner is None:
+        raise InputError(f"{settings.agent} has no Stable-Baselines3 model: use `run.schedulers`")
+    run.scenario.terminal(terminal)
+    task = Task(
+        run.scenario.raw_split().fitted if settings.raw else run.scenario,
+        terminal,
+        run.law,
+        settings.steps or 1,
+        settings.seed,
+        settings.hyperparameters,
+        settings.replay,
+        rates=settings.rates,
+        raw=settings.raw,
+    )
+    scale = {**learner.defaults_for(task), **settings.hyperparameters}["reward_scale"]
+    return ShapedVecEnv(task, num_envs, learner.continuous, scale)
+
+
+def note_training(model: Any, env: "ShapedVecEnv") -> None:
+    """Leave on a model what `own_scheduler` needs. Stable-Baselines3 saves it as JSON."""
+    model.macgym_training = {
+        "steps": int(model.num_timesteps),
+        "index": int(env.vector.problem.index),
+        "law": env.vector.law.to_dict(),
+        "real": env.real,
+        "deadline": env.terminal.deadline,
+        "step": env.terminal.step,
+        "extent": list(env.extent),
+    }
+
+
+def own_scheduler(model: Any, terminal: Terminal, env: Any = None) -> Scheduler | None:
+    """The policy of a model that `agents.train` saved, exactly as it played in training.
+
+    Args:
+        model: Any Stable-Baselines3 model.
+        terminal: The terminal that it is to schedule.
+        env: What `training_env` gave. A model from a format-1 run needs it.
+
+    Returns:
+        The scheduler, or None if the model was trained elsewhere.
+
+    Raises:
+        InputError: If the model is for another terminal, or needs its environment.
+    """
+    env = getattr(model, "env", None) if env is None else env
+    note = _note_of(model)
+    if hasattr(type(env), "scheduler_of"):
+        if model.observation_space != env.observation_space or not _same_states(
+            env.terminal, terminal, env.real
+        ):
+            raise InputError(f"the model, its environment and {terminal} do not belong together")
+        if note:
+            _check_terminal(note, env.terminal)
+        arrays = env.scheduler_of(_network(model)).to_arrays()
+        index, law = env.vector.problem.index, env.vector.law
+    elif note and env is None:
+        _check_terminal(note, terminal)
+        arrays = _network(model)._asdict() | ({"extent": note["extent"]} if note["real"] else {})
+        index, law = note["index"], law_from_dict(note["law"])
+    else:
+        refuse_own(model)
+        return None
+    try:
+        return scheduler_from_arrays(arrays, terminal, index, law)
+    except ValueError:
+        raise InputError(f"the model's spaces are not those of {terminal}") from None
+
+
+def refuse_own(model: Any) -> None:
+    """Refuse a model that `agents.train` saved, where it would not be played as it was trained.
+
+    Args:
+        model: Any policy. One that holds an environment of the user's own passes.
+
+    Raises:
+        InputError: If it is such a model.
+    """
+    if _note_of(model) or (getattr(model, "env", None) is None and _has_our_settings(model)):
+        raise InputError(_USE_ITS_ENV)
+
+
+def _note_of(model: Any) -> dict[str, Any] | None:
+    """A model that has trained on since may have done so anywhere, so its note is void."""
+    note = getattr(model, "macgym_training", None)
+    return note if note and note["steps"] == model.num_timesteps else None
+
+
+def _network(model: Any) -> Any:
+    from agents.deep.export import network_of
+
+    return network_of(model)
+
+
+def _same_states(trained: Terminal, given: Terminal, real: bool) -> bool:
+    return trained.deadline == given.deadline if real else trained.has_states_of(given)
+
+
+def _check_terminal(note: dict[str, Any], terminal: Terminal) -> None:
+    grid, own = [note["step"], *note["extent"]], [terminal.step, *extent_of(terminal)]
+    if note["deadline"] != terminal.deadline or not (
+        note["real"] or np.allclose(grid, own, atol=0)
+    ):
+        raise InputError(f"the model is for terminal {note['index']} of its run, not {terminal}")
+
+
+def _has_our_settings(model: Any) -> bool:
+    """Models of format-1 runs carry no note, but all were built with these."""
+    return (
+        type(getattr(model, "learning_rate", None)).__name__ == "LinearSchedule"
+        and model.learning_rate.end_fraction == 1
+        and {"net_arch", "activation_fn"} <= model.policy_kwargs.keys()
+        and bool(model.policy_kwargs.get("optimizer_kwargs", {}).get("fused"))
+        and bool(np.all(getattr(model.observation_space, "low", 0) == -1))
+    )

@@ -1,0 +1,113 @@
+"""The outlook of a buffer: what it would cost to spread it evenly up to its deadlines.
+
+That plan is a run of stretches with falling rates. Pooling neighbours finds them in one pass, and
+each possible arrival then changes only the last few.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from macgym.support.arrays import Floats, Ints, compiled, inlined
+
+
+class Forecast(NamedTuple):
+    """What a plan is priced with.
+
+    `received` is the received power at rates `spacing` apart. `usual` is the mean of 1 / gain, and
+    `excess[row, k]` is by how much the next `k` slots are expected to exceed it in all, after the
+    gains of that row.
+    """
+
+    received: Floats
+    spacing: float
+    usual: float
+    excess: Floats
+
+
+class Slots(NamedTuple):
+    """Some states: their buffers, their gains, and each gain's row in `Forecast.excess`."""
+
+    buffers: Floats
+    gains: Floats
+    rows: Ints
+
+
+@compiled
+def outlooks(slots: Slots, forecast: Forecast) -> Floats:
+    """The outlook of each state."""
+    deadline = slots.buffers.shape[1]
+    bits, ends = np.zeros(deadline + 1), np.zeros(deadline + 1, np.int64)
+    costs, found = np.zeros(deadline + 1), np.empty(len(slots.gains))
+    for slot in range(len(found)):
+        count = _pool(slots.buffers[slot], bits, ends)
+        first, row = 1 / slots.gains[slot], slots.rows[slot]
+        for last in range(1, count + 1):
+            own = _cost(bits[last], ends[last - 1], ends[last], first, row, 0, forecast)
+            costs[last] = costs[last - 1] + own
+        found[slot] = costs[count]
+    return found
+
+
+@compiled
+def add_next_outlooks(
+    totals: Floats,
+    following: Floats,
+    arrivals: Floats,
+    chances: Floats,
+    arrival_rows: Ints,
+    gain_rows: Ints,
+    forecast: Forecast,
+) -> None:
+    """Add to `totals` the outlook of each following buffer, averaged over its arrival and gain.
+
+    The rows are those of the slot before. Where an arrival row is -1, the arrival that came stays.
+    """
+    deadline, usual = following.shape[1], forecast.usual
+    bits, ends, costs = np.zeros(deadline), np.zeros(deadline, np.int64), np.zeros(deadline)
+    for slot in range(len(totals)):
+        count, row = _pool(following[slot, :-1], bits, ends), gain_rows[slot]
+        for last in range(1, count + 1):
+            own = _cost(bits[last], ends[last - 1], ends[last], usual, row, 1, forecast)
+            costs[last] = costs[last - 1] + own
+        known = arrival_rows[slot] >= 0
+        for index in range(len(arrivals) if known else 1):
+            chance = chances[arrival_rows[slot], index] if known else 1.0
+            if chance:
+                arrival = arrivals[index] if known else following[slot, -1]
+                kept, pooled = _join(bits, ends, count, arrival, deadline)
+                own = _cost(pooled, ends[kept], deadline, usual, row, 1, forecast)
+                totals[slot] += chance * (costs[kept] + own)
+
+
+@inlined
+def _join(bits: Floats, ends: Ints, count: int, entry: float, end: int) -> tuple[int, float]:
+    """How many stretches stay as they are when an entry follows them, and the bits of the rest."""
+    while count and entry / (end - ends[count]) >= bits[count] / (ends[count] - ends[count - 1]):
+        entry += bits[count]
+        count -= 1
+    return count, entry
+
+
+@inlined
+def _pool(buffer: Floats, bits: Floats, ends: Ints) -> int:
+    """Fill in the bits and the end of each stretch, from position 1 on, and count them."""
+    count = 0
+    for place in range(len(buffer)):
+        count, pooled = _join(bits, ends, count, buffer[place], place + 1)
+        count += 1
+        bits[count], ends[count] = pooled, place + 1
+    return count
+
+
+@inlined
+def _cost(
+    bits: float, start: int, end: int, first: float, row: int, ahead: int, forecast: Forecast
+) -> float:
+    """The cost of one stretch of a plan that begins `ahead` slots from now, at 1 / gain `first`."""
+    received, spacing, usual, excess = forecast
+    rate = bits / (end - start)
+    below = min(int(rate / spacing), len(received) - 2)
+    price = received[below] + (rate / spacing - below) * (received[below + 1] - received[below])
+    beyond = excess[row, end - 1 + ahead] - excess[row, max(start - 1 + ahead, 0)]
+    return float(price * (usual * (end - start - 1) + (usual if start else first) + beyond))
