@@ -3,7 +3,7 @@
 import numpy as np
 from hypothesis import strategies as st
 
-from macgym import Distribution, Scenario, StackLaw, Terminal
+from macgym import Distribution, Scenario, SharedLaw, StackLaw, Terminal
 
 
 @st.composite
@@ -33,3 +33,12 @@ def shuffled_order(scenario, seed):
 
 def shuffled_law(scenario, seed):
     return StackLaw(shuffled_order(scenario, seed), scenario.step, len(scenario))
+
+
+def shared_law(terminals, seed):
+    """A few layers of uneven thickness, in which some shares are 0."""
+    generator = np.random.default_rng(seed)
+    layers = generator.integers(1, 9)
+    shares = generator.uniform(0.1, 1, (layers, terminals))
+    shares[(generator.random(shares.shape) < 0.4) & (shares < shares.max(axis=1)[:, None])] = 0
+    return SharedLaw(shares / shares.sum(axis=1)[:, None], generator.uniform(0.05, 1, layers))
