@@ -10,6 +10,7 @@ from macgym import Law, Scenario, Scheduler, SharedLaw, Solution, StackLaw, Tabl
 from macgym.law.curve import LN4
 from macgym.scenario import Distribution
 from macgym.scoring.chain import state_shares
+from macgym.solver import RealSolution
 from macgym.sources.paths import sample_paths
 from macgym.support.arrays import Floats
 from macgym_lab.tables import MISSING, Table, percent
@@ -155,6 +156,23 @@ def optimum_caveat(solution: Solution) -> list[str]:
     return [
         f"The best power found on the grid, {solution.power:.7g}, is not proved optimal: the lower "
         f"bound is {solution.lower_bound:.7g}. `macgym solve --time-limit` searches longer."
+    ]
+
+
+def real_caveat(solution: RealSolution) -> list[str]:
+    """The warning that goes with any gap from a real-rate solve that stopped short.
+
+    Args:
+        solution: What the solver found at real rates.
+
+    Returns:
+        One line, or none if it reached its tolerance.
+    """
+    if solution.proved:
+        return []
+    return [
+        f"At real rates the solver stopped short: its best power, {solution.power:.7g}, is "
+        f"{solution.max_gap:.3%} above its lower bound, and the optimum lies between the two."
     ]
 
 

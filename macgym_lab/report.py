@@ -2,26 +2,41 @@
 
 import base64
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import jinja2
 
-from macgym.support.storage import to_csv, to_json, write_atomically
+from macgym import Scenario
+from macgym.support.storage import to_csv, to_json
+from macgym_lab import describe
 from macgym_lab.comparison import Comparison
 from macgym_lab.console import Update
-from macgym_lab.describe import layers_table, scenario_table
+from macgym_lab.folders import OutFolder
 from macgym_lab.plots import png
 from macgym_lab.plots.comparison import comparison_figure
-from macgym_lab.plots.solution import law_figure, schedulers_figure
+from macgym_lab.plots.solution import law_figure, real_schedulers_figure, schedulers_figure
+from macgym_lab.plots.sources import sources_figure
 from macgym_lab.studies.curves import Study
 from macgym_lab.tables import Table
+
+COMPARISON_FILES = ("comparison.csv", "comparison.json", "comparison.png", "report.html")
+_MAX_LISTED_CHAINS = 12
 
 
 @dataclass(frozen=True)
 class Section:
-    """With `folded`, the tables stay closed until the reader opens them."""
+    """One part of a report.
+
+    Args:
+        title: Its heading.
+        about: A paragraph under the heading.
+        image: A PNG file's content.
+        tables: What follows the image.
+        folded: Keep the tables closed until the reader opens them.
+    """
 
     title: str
     about: str = ""
@@ -31,6 +46,15 @@ class Section:
 
 
 def render(title: str, sections: Sequence[Section]) -> str:
+    """Make a report.
+
+    Args:
+        title: Its heading.
+        sections: Its parts, in order.
+
+    Returns:
+        One HTML page that holds its images, loads nothing and runs no script.
+    """
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("macgym_lab", "templates"), autoescape=True, trim_blocks=True
     )
@@ -39,44 +63,91 @@ def render(title: str, sections: Sequence[Section]) -> str:
 
 
 def save_comparison(comparison: Comparison, out: str | os.PathLike[str]) -> None:
-    """Write comparison.csv, comparison.json, comparison.png and report.html."""
-    solution, chart = comparison.solution, png(comparison_figure(comparison))
-    kind = "optimal" if solution.proved else "best found"
+    """Write comparison.csv, comparison.json, comparison.png and report.html.
+
+    Args:
+        comparison: What `compare` returned.
+        out: The folder, which is made if need be.
+
+    Raises:
+        InputError: If a file of yours has one of those names, or the folder cannot be written.
+    """
+    folder, chart = OutFolder(out, COMPARISON_FILES), png(comparison_figure(comparison))
+    about = "A gap is the power above a yardstick. The notes under the tables say which."
     sections = [
-        Section(
-            "Comparison",
-            "A gap is the power above the optimum on the rate grid.",
-            chart,
-            comparison.tables(),
-        ),
-        Section("Scenario", tables=[scenario_table(solution.scenario)]),
-        Section(
-            f"The {kind} law",
+        Section("Comparison", about, chart, comparison.tables()),
+        *_scenario_sections(comparison.scenario, "Scenario"),
+    ]
+    if comparison.raw and comparison.real:
+        sections += _scenario_sections(comparison.real.scenario, "The model of the first halves")
+    sections += _solution_sections(comparison)
+    page = render(comparison.scenario.name, sections)
+    contents = to_csv(comparison.csv_rows()), to_json(comparison.to_dict()), chart, page
+    for name, content in zip(COMPARISON_FILES, contents, strict=True):
+        folder.write(name, content)
+
+
+def _scenario_sections(scenario: Scenario, title: str) -> Iterator[Section]:
+    yield Section(title, tables=[describe.scenario_table(scenario)])
+    if chains := list(islice(describe.markov_sources(scenario), _MAX_LISTED_CHAINS)):
+        yield Section(
+            f"{title}: sources with memory",
+            "A stretch of draws. Each draw of a Markov source depends on the one before.",
+            png(sources_figure(scenario)),
+            [describe.transitions_table(*chain) for chain in chains],
+            folded=True,
+        )
+
+
+def _solution_sections(comparison: Comparison) -> Iterator[Section]:
+    if real := comparison.real:
+        samples = describe.sample_play(real.scenario, real.schedulers)
+        yield Section(
+            "The law at real rates",
+            "A terminal fills its shares from the bottom up, and pays its share of each layer.",
+            png(law_figure(real)),
+            [describe.shares_table(real.law, describe.height_in_use(real.law, samples))],
+            folded=True,
+        )
+        yield Section(
+            "The schedulers at real rates",
+            "Each dot is a simulated slot. Bits that are due sooner raise the rate.",
+            png(real_schedulers_figure(real)),
+        )
+    if solution := comparison.solution:
+        kind = "optimal" if solution.proved else "best found"
+        yield Section(
+            f"The {kind} law on the grid",
             "A terminal sending at rate r pays for the lowest r of its own layers.",
             png(law_figure(solution)),
-            [layers_table(solution.law)],
+            [describe.layers_table(solution.law)],
             folded=True,
-        ),
-        Section(
-            f"The {kind} schedulers",
+        )
+        yield Section(
+            f"The {kind} schedulers on the grid",
             "Rows are the bits carried over, most urgent first. Darker is a higher rate.",
             png(schedulers_figure(solution.schedulers)),
-        ),
-    ]
-    write_atomically(Path(out, "comparison.csv"), to_csv(comparison.csv_rows()))
-    write_atomically(Path(out, "comparison.json"), to_json(comparison.to_dict()))
-    write_atomically(Path(out, "comparison.png"), chart)
-    write_atomically(Path(out, "report.html"), render(solution.scenario.name, sections))
+        )
 
 
 def save_studies(studies: Mapping[str, Study], out: Path, update: Update) -> None:
-    """Run the studies, saving each one's figure and CSV as it ends, and then the report."""
-    sections = []
+    """Run studies, saving each one's figure and CSV as it ends, and then the report.
+
+    Args:
+        studies: By name.
+        out: The folder, which is made if need be.
+        update: Told of each study as it starts.
+
+    Raises:
+        InputError: Before any work, if a file of yours would be overwritten.
+    """
+    names = [f"{name}.{kind}" for name in studies for kind in ("png", "csv")]
+    folder, sections = OutFolder(out, [*names, "report.html"]), []
     for done, (name, study) in enumerate(studies.items()):
         update(done, len(studies), name)
         findings = study.run()
         image = png(findings.figure)
-        write_atomically(out / f"{name}.png", image)
-        write_atomically(out / f"{name}.csv", to_csv(findings.rows))
+        folder.write(f"{name}.png", image)
+        folder.write(f"{name}.csv", to_csv(findings.rows))
         sections.append(Section(study.title, study.about, image, findings.tables, folded=True))
-    write_atomically(out / "report.html", render("Studies", sections))
+    folder.write("report.html", render("Studies", sections))

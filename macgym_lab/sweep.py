@@ -1,35 +1,32 @@
-"""Training many runs on Dask, with no shared disk.
+"""Training scenarios × agents × seeds on Dask."""
 
-A job carries its scenario as bytes and brings its run back as bytes. The caller saves each run
-under a temporary name and renames it, so a run's folder exists only when it is whole.
-"""
-
-import shutil
-import tempfile
-import threading
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 from agents import Settings, train
 from agents.loops.training import check_same, completed
 from agents.store.records import Result
 from agents.store.runs import RunFolder
 from macgym import InputError, Scenario
-from macgym.limits import check_solvable
-from macgym.support.storage import PARTIAL_SUFFIX, write_atomically
+from macgym.limits import check_scales
+from macgym_lab.cluster import fill_folders, read_all, scratch_folder, write_all
 from macgym_lab.console import Update
 from macgym_lab.folders import slug
-from macgym_lab.seeds import cores
-
-# Torch's random state is global, so a worker with several threads must take jobs in turn.
-_ONE_JOB = threading.Lock()
 
 
 @dataclass(frozen=True)
 class Job:
+    """One run of a sweep.
+
+    Args:
+        scenario: What to train on.
+        settings: How.
+        folder: Where the run goes.
+    """
+
     scenario: Scenario
     settings: Settings
     folder: Path
@@ -37,7 +34,14 @@ class Job:
 
 @dataclass(frozen=True)
 class Outcome:
-    """`reused` marks a result that an earlier call had saved. A failed job has an `error`."""
+    """How a job ended.
+
+    Args:
+        job: Which.
+        result: Its run's, or None if it failed.
+        reused: Whether an earlier call had saved it.
+        error: Why it failed.
+    """
 
     job: Job
     result: Result | None
@@ -52,10 +56,24 @@ def plan(
     base: Settings,
     out: Path,
 ) -> list[Job]:
-    """A job for each scenario, agent and seed."""
+    """List a sweep's jobs.
+
+    Args:
+        scenarios: Of any size.
+        agents: Their names.
+        seeds: For each scenario and agent.
+        base: The other settings.
+        out: The sweep's folder.
+
+    Returns:
+        A job for each scenario, agent and seed.
+
+    Raises:
+        InputError: For bad settings, or two scenarios whose names give one folder.
+    """
     folders = [slug(scenario.name) for scenario in scenarios]
     for scenario, folder in zip(scenarios, folders, strict=True):
-        check_solvable(scenario)
+        check_scales(scenario)
         if folders.count(folder) > 1:
             raise InputError(
                 f"two scenarios would share the folder {folder}; give one another `name`"
@@ -75,59 +93,56 @@ def plan(
 def run_sweep(
     jobs: Sequence[Job], address: str | None, workers: int | None, update: Update
 ) -> list[Outcome]:
-    """Run the jobs that have no saved result. Dask gives a dead worker's jobs to another."""
-    outcomes = {
-        job.folder: Outcome(job, _saved(job), reused=True) for job in jobs if job.folder.exists()
-    }
-    waiting = [job for job in jobs if job.folder not in outcomes]
-    if waiting:
-        with _client(address, min(workers or cores(), len(waiting))) as client:
-            from distributed import as_completed
+    """Run the jobs that have no saved result.
 
-            files = {id(job.scenario): job.scenario.to_files() for job in waiting}
-            futures = {
-                client.submit(
-                    train_remotely, files[id(job.scenario)], job.settings, pure=False
-                ): job
-                for job in waiting
-            }
-            update(len(outcomes), len(jobs), "waiting for the first result")
-            for future in as_completed(list(futures)):
-                job = futures.pop(future)
-                outcomes[job.folder] = _collect(job, future)
-                future.release()
-                update(len(outcomes), len(jobs), str(job.folder))
+    Args:
+        jobs: From `plan`.
+        address: A Dask scheduler's. By default workers are started here.
+        workers: How many to start; by default one for each core.
+        update: Told of each job as it ends.
+
+    Returns:
+        An outcome for each job, in order.
+
+    Raises:
+        InputError: Before any training, if a job's folder holds anything but its finished run,
+            or Dask cannot be reached.
+    """
+    by_folder = {job.folder: job for job in jobs}
+    outcomes = {
+        folder: Outcome(job, _saved(job), reused=True)
+        for folder, job in by_folder.items()
+        if os.path.lexists(folder)
+    }
+    scenarios = {id(job.scenario): job.scenario for job in jobs}
+    files = {key: scenario.to_files() for key, scenario in scenarios.items()}
+    waiting = {
+        folder: partial(train_remotely, files[id(job.scenario)], job.settings)
+        for folder, job in by_folder.items()
+        if folder not in outcomes
+    }
+    update(len(outcomes), len(jobs), "waiting for the first result")
+    for folder, error in fill_folders(waiting, address, workers):
+        job = by_folder[folder]
+        outcomes[folder] = Outcome(job, None if error else _saved(job), error=error)
+        update(len(outcomes), len(jobs), str(folder))
     return [outcomes[job.folder] for job in jobs]
 
 
 def train_remotely(scenario_files: Mapping[str, bytes], settings: Settings) -> dict[str, bytes]:
-    """What a worker runs: the files of a finished run, by relative path."""
-    with _ONE_JOB, tempfile.TemporaryDirectory() as scratch:
-        source, run = Path(scratch, "scenario"), Path(scratch, "run")
-        _write_all(source, scenario_files)
-        train(source, settings, run)
-        return {
-            path.relative_to(run).as_posix(): path.read_bytes()
-            for path in run.rglob("*")
-            if path.is_file()
-        }
+    """What a worker runs.
 
+    Args:
+        scenario_files: From `Scenario.to_files`.
+        settings: How to train.
 
-def _collect(job: Job, future: Any) -> Outcome:
-    try:
-        files = future.result()
-    except Exception as error:  # One failed job must not cost the others their results.
-        return Outcome(job, None, error=str(error) or type(error).__name__)
-    staging = job.folder.with_name(f".{job.folder.name}{PARTIAL_SUFFIX}")
-    shutil.rmtree(staging, ignore_errors=True)
-    _write_all(staging, files)
-    staging.rename(job.folder)
-    return Outcome(job, _saved(job))
-
-
-def _write_all(folder: Path, files: Mapping[str, bytes]) -> None:
-    for name, content in files.items():
-        write_atomically(folder / name, content)
+    Returns:
+        The files of the finished run, by relative path.
+    """
+    with scratch_folder() as scratch:
+        write_all(scratch / "scenario", scenario_files)
+        train(scratch / "scenario", settings, scratch / "run")
+        return read_all(scratch / "run")
 
 
 def _saved(job: Job) -> Result:
@@ -137,25 +152,3 @@ def _saved(job: Job) -> Result:
     if run.result is None:
         raise InputError(f"{job.folder} is unfinished; finish it with `macgym train --resume`")
     return run.result
-
-
-@contextmanager
-def _client(address: str | None, workers: int) -> Iterator[Any]:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError('sweeps need Dask: in the checkout, run pip install ".[sweep]"') from None
-    local: dict[str, Any] = {
-        "n_workers": workers,
-        "threads_per_worker": 1,
-        "dashboard_address": None,
-        "host": "127.0.0.1",
-    }
-    try:
-        client = Client(address, timeout=15) if address else Client(**local)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"cannot reach a Dask scheduler at {address or 'this machine'}: {error}"
-        ) from None
-    with client:
-        yield client

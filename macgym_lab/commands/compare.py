@@ -6,10 +6,16 @@ from typing import Any
 from macgym_lab.commands.inputs import load_scenario
 from macgym_lab.comparison import compare
 from macgym_lab.console import emit, progress_bar, say, show
+from macgym_lab.folders import OutFolder
 
 
 def run(name: str, step: str | None, out: Path | None, as_json: bool, **options: Any) -> None:
+    """Compare, print the result, and write it to `out`. `options` are those of `compare`."""
     scenario = load_scenario(name, step, as_json)
+    if out:
+        from macgym_lab.report import COMPARISON_FILES, save_comparison
+
+        OutFolder(out, COMPARISON_FILES)  # A refusal should come before the work.
     with progress_bar("comparing") as update:
         comparison = compare(scenario, progress=update, **options)
     if as_json:
@@ -18,10 +24,7 @@ def run(name: str, step: str | None, out: Path | None, as_json: bool, **options:
         for table in comparison.tables():
             show(table)
     if out:
-        from macgym_lab.report import save_comparison
-
         save_comparison(comparison, out)
         say(
-            f"Wrote comparison.csv, comparison.json, comparison.png and report.html to {out}",
-            as_json,
+            f"Wrote {', '.join(COMPARISON_FILES[:-1])} and {COMPARISON_FILES[-1]} to {out}", as_json
         )

@@ -3,16 +3,22 @@
 from dataclasses import asdict
 from itertools import groupby
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 from agents import Settings
+from agents.store.records import Result
 from macgym import InputError
-from macgym.support.storage import to_csv, write_atomically
+from macgym.solver.solution import relative_gap
+from macgym.support.storage import to_csv
 from macgym_lab.commands.inputs import load_scenario, parse_overrides, seed_range
 from macgym_lab.console import emit, progress_bar, show
+from macgym_lab.folders import OutFolder
 from macgym_lab.seeds import Summary
 from macgym_lab.sweep import Outcome, plan, run_sweep
-from macgym_lab.tables import Table, percent
+from macgym_lab.tables import MISSING, Table, percent
+
+_HEADINGS = ["scenario", "agent", "seeds", "median gap", "95% interval", "worst", "untrained", "DD"]
 
 
 def run(
@@ -29,26 +35,26 @@ def run(
     as_json: bool,
     **problem: Any,
 ) -> None:
+    """Sweep and print the medians. `problem` holds the `rates` and `raw` of `Settings`."""
     scenarios = [load_scenario(name, None, as_json) for name in dict.fromkeys(names)]
-    base = Settings(steps=steps, refit=refit, hyperparameters=parse_overrides(overrides), **problem)
+    hyperparameters = parse_overrides(overrides)
+    base = Settings(steps=steps, refit=refit, hyperparameters=hyperparameters, **problem)
     jobs = plan(scenarios, agents, seed_range(seed, seeds), base, out)
-    out.mkdir(parents=True, exist_ok=True)
+    folder = OutFolder(out, ["results.csv"])
     with progress_bar("sweeping") as update:
         outcomes = run_sweep(jobs, address, workers, update)
     rows = [_row(outcome) for outcome in outcomes if outcome.result]
-    write_atomically(out / "results.csv", to_csv(rows))
-    reused, failed = (
-        sum(each.reused for each in outcomes),
-        [each for each in outcomes if each.error],
-    )
+    folder.write("results.csv", to_csv(rows))
+    reused = sum(each.reused for each in outcomes)
+    failed = [each for each in outcomes if each.error]
     if as_json:
         emit({"rows": rows, "reused": reused, "failed": [str(each.job.folder) for each in failed]})
     else:
-        note = (
+        table = sweep_table(outcomes)
+        table.notes.append(
             f"{len(rows) - reused} runs trained, {reused} reused. Saved in {out}, with results.csv."
         )
-        headings = ["scenario", "agent", "seeds", "median gap", "95% bootstrap interval", "worst"]
-        show(Table("Sweep", headings, _medians(rows), ("scenario", "agent"), [note]))
+        show(table)
     if failed:
         raise InputError(
             f"{len(failed)} jobs failed, and a second call retries them. {failed[0].job.folder}: "
@@ -67,13 +73,40 @@ def _row(outcome: Outcome) -> dict[str, Any]:
     }
 
 
-def _medians(rows: list[dict[str, Any]]) -> list[list[str]]:
-    cells = []
-    for key, group in groupby(rows, lambda row: (row["scenario"], row["agent"])):
-        gaps = [row["gap"] for row in group]
-        summary = Summary.of(gaps)
-        interval = f"{percent(summary.low)} to {percent(summary.high)}"
-        cells.append(
-            [*key, str(len(gaps)), percent(summary.median), interval, percent(summary.worst)]
-        )
+def sweep_table(outcomes: list[Outcome]) -> Table:
+    """A line for each scenario and agent, with the median over the seeds that finished."""
+    cells, notes = [], []
+    for key, group in groupby(outcomes, lambda o: (o.job.scenario.name, o.job.settings.agent)):
+        own = list(group)
+        if results := [each.result for each in own if each.result]:
+            kind, yardstick, caveat = _yardstick(results[0], own[0].job.settings)
+            cells.append([*key, str(len(results)), *_gaps(results, yardstick), kind])
+            notes += [f"{key[0]}: {caveat}"] if caveat else []
+    if cells:
+        notes.append("The agent before training and tuned DD are gaps from the same yardstick.")
+    text_columns = ("scenario", "agent", "gap from")
+    return Table("Sweep", [*_HEADINGS, "gap from"], cells, text_columns, list(dict.fromkeys(notes)))
+
+
+def _yardstick(result: Result, settings: Settings) -> tuple[str, float | None, str]:
+    """What a run's gaps are best measured from, its power, and any warning that goes with it."""
+    if result.real_optimum is not None:
+        kind = "real-optimal on the raw traces" if settings.raw else "the optimum at real rates"
+        return kind, result.real_optimum, ""
+    if result.optimum is not None and (settings.rates == "grid" or result.lower_bound is None):
+        if result.proved:
+            return "the grid's optimum", result.optimum, ""
+        caveat = f"the best power found on the grid, {result.optimum:.7g}, is not proved optimal."
+        return "the best found on the grid", result.optimum, caveat
+    return "the clairvoyant bound", result.lower_bound, f"no optimum: {result.no_optimum}"
+
+
+def _gaps(results: list[Result], yardstick: float | None) -> list[str]:
+    if yardstick is None:
+        return [MISSING] * 5
+    summary = Summary.of([relative_gap(result.power, yardstick) for result in results])
+    cells = [percent(summary.median), summary.interval_text() or MISSING, percent(summary.worst)]
+    for powers in ([each.untrained for each in results], [each.dd for each in results]):
+        known = [power for power in powers if power is not None]
+        cells.append(percent(relative_gap(median(known), yardstick)) if known else MISSING)
     return cells

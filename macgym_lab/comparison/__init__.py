@@ -1,0 +1,6 @@
+"""Schemes, saved runs and the user's own schedulers side by side."""
+
+from macgym_lab.comparison.results import Comparison, Row
+from macgym_lab.comparison.scoring import CLAIRVOYANT, compare
+
+__all__ = ["CLAIRVOYANT", "Comparison", "Row", "compare"]
