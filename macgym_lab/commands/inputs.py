@@ -1,18 +1,33 @@
 """Arguments that several commands read the same way."""
 
 import ast
+import re
 from collections.abc import Sequence
 from typing import Any
 
 from macgym import InputError, Scenario
+from macgym.envs.tasks import find_task
 from macgym.errors import require_count
 from macgym_lab.console import say
 from macgym_lab.describe import reading_notes
 
 
 def load_scenario(name: str, step: str | None, as_json: bool) -> Scenario:
-    """Load a scenario, and tell the user what was read."""
-    scenario = Scenario.load(name)
+    """Load a scenario, and tell the user what was read.
+
+    Args:
+        name: A built-in name, a path, or the id of one of the suite's tasks.
+        step: Another rate grid, or None.
+        as_json: Keep the notes off standard output.
+
+    Returns:
+        The scenario.
+
+    Raises:
+        InputError: If it cannot be found or read.
+    """
+    is_task = re.fullmatch(r"macgym/\w+-v\d+", name)
+    scenario = find_task(name).scenario if is_task else Scenario.load(name)
     if step is not None:
         scenario = scenario.with_step(step)
     if notes := reading_notes(scenario):
@@ -21,7 +36,17 @@ def load_scenario(name: str, step: str | None, as_json: bool) -> Scenario:
 
 
 def parse_overrides(entries: Sequence[str]) -> dict[str, Any]:
-    """NAME=VALUE pairs. A value is a Python literal, true, false, or else plain text."""
+    """Read what was given to --set.
+
+    Args:
+        entries: NAME=VALUE pairs. A value is a Python literal, true, false, or else plain text.
+
+    Returns:
+        The values, by name.
+
+    Raises:
+        InputError: If an entry has no equals sign.
+    """
     overrides = {}
     for entry in entries:
         name, equals, text = (part.strip() for part in entry.partition("="))
@@ -35,5 +60,17 @@ def parse_overrides(entries: Sequence[str]) -> dict[str, Any]:
 
 
 def seed_range(first: int, count: int) -> range:
+    """The seeds that --seed and --seeds ask for.
+
+    Args:
+        first: The first seed.
+        count: How many.
+
+    Returns:
+        Consecutive seeds.
+
+    Raises:
+        InputError: If `count` is not positive.
+    """
     require_count("seeds", count)
     return range(first, first + count)

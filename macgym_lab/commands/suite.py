@@ -1,0 +1,64 @@
+"""macgym suite"""
+
+import sys
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any
+
+from macgym import InputError
+from macgym.envs.tasks import TASKS, find_task
+from macgym_lab.commands.inputs import parse_overrides, seed_range
+from macgym_lab.console import emit, progress_bar, show
+from macgym_lab.folders import new_folder
+from macgym_lab.tables import Table
+
+
+def list_tasks(names: Sequence[str] | None, as_json: bool) -> None:
+    """Print the tasks with these names, or all of them."""
+    rows = [
+        {"name": task.name, "id": task.id, "terminals": task.terminals, "tests": task.tests}
+        for task in (map(find_task, names) if names else TASKS)
+    ]
+    if as_json:
+        emit({"tasks": rows})
+        return
+    cells = [[str(value) for value in row.values()] for row in rows]
+    hint = "An id works in gym.make, and as the SCENARIO of any command."
+    show(Table("The suite's tasks", list(rows[0]), cells, ("name", "id", "tests"), [hint]))
+
+
+def run(
+    agent: str,
+    seed: int,
+    seeds: int,
+    overrides: list[str],
+    out: Path | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Run the suite and print its table. `options` are those of `run_suite`."""
+    from macgym_lab.suite import run_suite
+
+    out = out or new_folder("suite", agent)
+    options |= {"hyperparameters": parse_overrides(overrides)}
+    try:
+        # What a user's agent prints must not end up in the JSON.
+        with progress_bar("suite") as update, redirect_stdout(sys.stderr):
+            result = run_suite(agent, seed_range(seed, seeds), out, progress=update, **options)
+    except KeyboardInterrupt:
+        print(f"Interrupted. To go on, repeat the command with: --out {out}", file=sys.stderr)
+        raise
+    if as_json:
+        emit({**result.to_dict(), "out": str(out)})
+    else:
+        table = result.table()
+        reused = f"{result.reused} scores were reused. " if result.reused else ""
+        table.notes.append(f"{reused}Saved in {out}, with suite.png and report.html.")
+        show(table)
+    if result.failures:
+        job, error = next(iter(result.failures.items()))
+        raise InputError(
+            f"{len(result.failures)} jobs failed, and a second call with --out {out} retries them. "
+            f"{job}: {error}"
+        )

@@ -1,0 +1,209 @@
+"""What the suite runs: a built-in agent, or a function of the user's."""
+
+import hashlib
+import importlib
+import inspect
+import sys
+import traceback
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any, Protocol
+
+from baselines import Scheme
+from macgym import InputError, MacgymError
+from macgym.envs.tasks import SuiteTask
+from macgym.errors import require_count
+from macgym_lab.clashes import require_own
+from macgym_lab.comparison.own_rows import OwnRow
+
+#: Called as `agent(task, seed)`. It returns anything that `compare` takes as a row.
+OwnAgent = Callable[..., OwnRow]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """What an agent hands in for one task and seed.
+
+    Args:
+        trained: What is scored.
+        untrained: The same before any training: a row to score, its power, or None if unknown.
+    """
+
+    trained: OwnRow
+    untrained: OwnRow | float | None
+
+
+class Contestant(Protocol):
+    """An agent, as the suite sees it."""
+
+    @property
+    def name(self) -> str:
+        """What tables and folders call it."""
+
+    def identity(self) -> dict[str, Any]:
+        """All that a saved score depends on, but for the task and the seed."""
+
+    def tuned_on(self, task: SuiteTask) -> bool | None:
+        """Whether its defaults were tuned on a task, or None if that is not known."""
+
+    def enter(self, task: SuiteTask, seed: int, folder: Path) -> Entry:
+        """Train on a task. Whatever is left in `folder` is kept with the score."""
+
+
+def contestant_for(
+    agent: str | OwnAgent, steps: int | None, hyperparameters: Mapping[str, Any], rates: str | None
+) -> Contestant:
+    """Check an agent and its settings, before any work.
+
+    Args:
+        agent: A built-in agent's name, a function, or "module:function" or "file.py:function".
+        steps: Its budget for each terminal, or None for its own.
+        hyperparameters: Overrides of a built-in agent's defaults, or keywords for a function.
+        rates: "grid" or "real" for a built-in agent. By default real, if it can learn those.
+
+    Returns:
+        The agent, ready to be sent to workers.
+
+    Raises:
+        InputError: If it cannot be found, or does not take these settings.
+    """
+    if isinstance(agent, str) and ":" not in agent:
+        return _BuiltIn.of(agent, steps, hyperparameters, rates)
+    if rates is not None:
+        raise InputError("`rates` is for the built-in agents; a function chooses its own actions")
+    options = dict(hyperparameters)
+    if steps is not None:
+        require_count("steps", steps)
+        options["steps"] = steps
+    function = _imported(agent) if isinstance(agent, str) else agent
+    name = agent if isinstance(agent, str) else getattr(agent, "__name__", type(agent).__name__)
+    try:
+        inspect.signature(function).bind("task", "seed", **options)
+    except (TypeError, ValueError) as error:
+        call = ", ".join(["task", "seed", *(f"{key}=..." for key in options)])
+        raise InputError(f"{name} cannot be called with ({call}): {error}") from None
+    return _Own(name, function, options, _source_checksum(function))
+
+
+@dataclass(frozen=True)
+class _BuiltIn:
+    settings: Any
+
+    @classmethod
+    def of(
+        cls, name: str, steps: int | None, hyperparameters: Mapping[str, Any], rates: str | None
+    ) -> "_BuiltIn":
+        require_own("agents")
+        from agents import Settings
+        from agents.loops.training import completed
+        from agents.registry import find_agent
+
+        rates = rates or ("real" if "real" in find_agent(name).rates else "grid")
+        settings = Settings(name, steps=steps, hyperparameters=dict(hyperparameters), rates=rates)
+        return cls(completed(settings))
+
+    @property
+    def name(self) -> str:
+        return str(self.settings.agent)
+
+    def identity(self) -> dict[str, Any]:
+        settings = asdict(self.settings)
+        return {key: settings[key] for key in ("agent", "steps", "hyperparameters", "rates")}
+
+    def tuned_on(self, task: SuiteTask) -> bool:
+        return self.name in task.tuned_on
+
+    def enter(self, task: SuiteTask, seed: int, folder: Path) -> Entry:
+        from agents import train
+
+        run = train(task.scenario, replace(self.settings, seed=seed), folder)
+        return Entry(Scheme(run.schedulers, run.law), run.result.untrained if run.result else None)
+
+
+@dataclass(frozen=True)
+class _Own:
+    name: str
+    function: OwnAgent
+    options: Mapping[str, Any]
+    source: str | None
+
+    def identity(self) -> dict[str, Any]:
+        return {"agent": self.name, "options": repr(dict(self.options)), "source": self.source}
+
+    def tuned_on(self, task: SuiteTask) -> None:
+        return None
+
+    def enter(self, task: SuiteTask, seed: int, folder: Path) -> Entry:
+        untrained = None
+        with blaming(self.name):
+            if "steps" in inspect.signature(self.function).parameters:
+                untrained = self.function(task, seed, **{**self.options, "steps": 0})
+            return Entry(self.function(task, seed, **self.options), untrained)
+
+
+@contextmanager
+def blaming(name: str) -> Iterator[None]:
+    """Turn an exception in the user's code into one line that says where it was raised.
+
+    Args:
+        name: The agent's.
+
+    Raises:
+        InputError: In place of anything but macgym's own errors.
+    """
+    try:
+        yield
+    except MacgymError:
+        raise
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        own = [each for each in frames if not _is_library(each.filename)] or frames
+        raise InputError(
+            f"{name} raised {type(error).__name__} at {own[-1].filename}, line {own[-1].lineno}: "
+            f"{error}"
+        ) from error
+
+
+def _is_library(filename: str) -> bool:
+    return filename.startswith(("<frozen", sys.prefix, sys.base_prefix))
+
+
+def _imported(spelling: str) -> Any:
+    where, _, attribute = spelling.rpartition(":")
+    if not (where and attribute):
+        raise InputError(f"an agent of your own is module:function, not {spelling!r}")
+    file = Path(where).expanduser().resolve() if where.endswith(".py") else None
+    if file and not file.is_file():
+        raise InputError(f"{where}: no such file")
+    # Last on the path, so that a folder of the user's called `agents` hides nothing.
+    if (folder := str(file.parent if file else Path.cwd())) not in sys.path:
+        sys.path.append(folder)
+    importlib.invalidate_caches()
+    module_name = file.stem if file else where
+    with blaming(f"importing {where}"):
+        try:
+            found: Any = importlib.import_module(module_name)
+        except ModuleNotFoundError as error:
+            if not f"{module_name}.".startswith(f"{error.name}."):
+                raise
+            raise InputError(f"there is no module {where!r}, installed or in {folder}") from None
+    origin = getattr(found, "__file__", None)
+    if file and Path(origin or "").resolve() != file:
+        raise InputError(f"{where} has the name of another module, {origin}; rename it")
+    for part in attribute.split("."):
+        if not hasattr(found, part):
+            raise InputError(f"{origin or where} has no {attribute!r}")
+        found = getattr(found, part)
+    return found
+
+
+def _source_checksum(function: OwnAgent) -> str | None:
+    """Of the file that defines it, so that scores saved before an edit are not taken for new."""
+    inner = inspect.unwrap(getattr(function, "func", function))
+    try:
+        path = inspect.getfile(inner if inspect.isroutine(inner) else type(inner))
+        return hashlib.sha256(Path(path).read_bytes()).hexdigest()[:16]
+    except (OSError, TypeError):
+        return None
