@@ -7,28 +7,36 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from macgym.errors import InputError
-from macgym.law import Usage
-from macgym.scenario import Terminal
+from macgym.law import Law, Usage
+from macgym.scenario import Distribution, Scenario, Terminal
 from macgym.scheduling.buffer import send_legal
+from macgym.scheduling.purity import Watch, watch
 from macgym.scheduling.states import StateSpace, after_states, follow_table
 from macgym.sources.paths import SamplePath
 from macgym.support.arrays import Floats, Ints
 from macgym.support.grid import on_grid, snapped
 
 _BATCH_ENTRIES = 1 << 18
+_OWN_PACKAGES = ("macgym.", "baselines.", "agents.")
 
 
 class Scheduler:
     """Picks a rate from a buffer (in bits, most urgent first) and a gain.
 
-    A subclass overrides `__call__`, or `rates` to answer many buffers at once. One that remembers
-    or draws at random sets `stationary = False`, and forgets in `reset`. An illegal rate moves to
-    the nearest legal one, as in the environment.
+    A subclass overrides `__call__`, or `rates` to answer many buffers at once. An illegal rate
+    moves to the nearest legal one, as in the environment.
+
+    Attributes:
+        stationary: Set it to False in one that remembers or draws at random, and forget in `reset`.
+        pure: Set it to True to vouch that the rate depends on buffer and gain alone. Otherwise a
+            score is exact only if the scheduler's code shows that.
     """
 
     stationary = True
+    pure = False
 
     def __call__(self, buffer: ArrayLike, gain: float = 1.0) -> float:
+        """The rate for one buffer and gain."""
         return float(self.rates(np.array([buffer], dtype=float), np.array([gain], dtype=float))[0])
 
     def rates(self, buffers: Floats, gains: Floats) -> Floats:
@@ -53,11 +61,23 @@ class Scheduler:
 
 
 class FunctionScheduler(Scheduler):
-    """A function `(buffer, gain) -> rate`."""
+    """A function as a scheduler.
 
-    def __init__(self, function: Callable[[Floats, float], float], stationary: bool = True) -> None:
+    Args:
+        function: `(buffer, gain) -> rate`.
+        stationary: False says that it remembers or draws at random, so it is always simulated.
+        pure: True vouches that it does neither, so it is scored exactly without being inspected.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Floats, float], float],
+        stationary: bool = True,
+        *,
+        pure: bool = False,
+    ) -> None:
         self.function = function
-        self.stationary = stationary
+        self.stationary, self.pure = stationary, pure
 
     def __call__(self, buffer: ArrayLike, gain: float = 1.0) -> float:
         buffer = np.array(buffer, dtype=float)
@@ -68,6 +88,7 @@ SchedulerLike = Scheduler | Callable[[Floats, float], float]
 
 
 def as_scheduler(given: SchedulerLike) -> Scheduler:
+    """A `Scheduler` as it is, and a function wrapped in one. Anything else raises InputError."""
     if isinstance(given, Scheduler):
         return given
     if not callable(given):
@@ -85,11 +106,27 @@ def _checked_rate(rate: Any, buffer: Floats) -> float:
 
 
 class TableScheduler(Scheduler):
-    """A rate, in steps, for each state of a `StateSpace`."""
+    """A rate for each state of one terminal.
+
+    Args:
+        space: The terminal's states.
+        table: The rates, in steps, with the shape of `space`: gain, arrival, carried buffer.
+            The scheduler keeps a read-only copy; to change a rate, build another.
+
+    Raises:
+        InputError: If the table has another shape, or a rate that is not whole or not legal.
+    """
 
     def __init__(self, space: StateSpace, table: Ints) -> None:
         self.space = space
-        self.table = table
+        self._table = _legal_table(space, table)
+
+    @property
+    def table(self) -> Ints:
+        """The rates in steps, read-only."""
+        view = self._table.view()
+        view.flags.writeable = False
+        return view
 
     def rates(self, buffers: Floats, gains: Floats) -> Floats:
         terminal = self.space.terminal
@@ -106,11 +143,19 @@ class TableScheduler(Scheduler):
         return np.asarray(self.table.ravel()[states] * terminal.step)
 
     def fits(self, terminal: Terminal) -> bool:
+        """Whether this terminal has the table's states."""
         return self.space.terminal.has_states_of(terminal)
 
     def run(self, terminal: Terminal, path: SamplePath) -> Floats:
         if not self.fits(terminal):
             return super().run(terminal, path)
+        values = terminal.arrivals.values
+        strays = np.abs(values[terminal.arrivals.index_of(path.arrivals)] - path.arrivals)
+        if strays.max(initial=0) > 1e-9 * terminal.step:
+            raise InputError(
+                f"this table has no entry for an arrival of {path.arrivals[strays.argmax()]:g} "
+                "bits. Unrounded paths need a scheduler for real rates."
+            )
         return self.follow(path, 0)[0]
 
     def follow(self, path: SamplePath, carried: int) -> tuple[Floats, int]:
@@ -118,37 +163,81 @@ class TableScheduler(Scheduler):
         terminal = self.space.terminal
         arrivals = terminal.arrivals.states_along(path.arrivals)
         gains = terminal.gain.states_along(path.gains)
-        units, carried = follow_table(self.space.moves, self.table, arrivals, gains, carried)
+        units, carried = follow_table(self.space.moves, self._table, arrivals, gains, carried)
         return units * terminal.step, carried
 
 
+def _legal_table(space: StateSpace, given: ArrayLike) -> Ints:
+    table = np.asarray(given)
+    if table.shape != space.shape or table.dtype.kind not in "iuf":
+        raise InputError(
+            f"a table needs a number for each gain, arrival and carried buffer, in shape "
+            f"{space.shape}; this one holds {table.dtype} in shape {table.shape}"
+        )
+    legal = (table >= space.moves.due) & (table <= space.immediate_table())
+    if table.dtype.kind == "f":
+        legal &= table == np.rint(table)
+    if not legal.all():
+        state, step = int(legal.argmin()), space.terminal.step
+        (buffer,), (gain,) = space.describe(np.array([state]))
+        raise InputError(
+            f"the table sends {table.ravel()[state]:g} steps for buffer {buffer.tolist()} at gain "
+            f"{gain:g}; the legal rates there are the whole steps from {buffer[0] / step:g} to "
+            f"{buffer.sum() / step:g}"
+        )
+    return np.array(table, np.int32, order="C")
+
+
+def watch_calls(target: object) -> Watch | None:
+    """A `Watch` on a scheduler or any function, or None if it may remember or draw at random."""
+    if isinstance(target, Scheduler):
+        return watch((target, target.rates), _verdict)
+    return watch(target, _verdict)
+
+
+def _verdict(thing: object) -> bool | None:
+    """What is known without inspection. macgym's own schedulers declare what they are."""
+    if isinstance(thing, Law | Scenario | Terminal | Distribution) or thing is _checked_rate:
+        return True
+    if not isinstance(thing, Scheduler):
+        return None
+    if thing.pure or not thing.stationary:
+        return thing.stationary
+    own = type(thing).__module__.startswith(_OWN_PACKAGES)
+    return True if own and not isinstance(thing, FunctionScheduler) else None
+
+
+class _NoTable(Exception):
+    pass
+
+
 def tabulate(scheduler: Scheduler, space: StateSpace) -> TableScheduler | None:
-    """The scheduler as a table, or None if it leaves the grid or is no function of the state.
+    """The scheduler as a table, or None if it leaves the grid or may be no function of the state.
 
     It is asked only about states that it reaches from an empty buffer, and about some of them
-    twice, to catch memory and chance.
+    twice. One that changes anything is dropped at that call, before it has lost its warm-up.
     """
-    step, count = space.terminal.step, space.carried_count
+    if (guard := watch_calls(scheduler)) is None:
+        return None
     table = space.immediate_table()
-    seen = np.arange(count) == 0
+    seen = np.arange(space.carried_count) == 0
     frontier = np.zeros(1, np.int64)
     asked = []
-    while len(frontier):
-        reached = []
-        for states in _batches(space, frontier):
-            rates = _legal_rates(scheduler, space, states)
-            if not on_grid(rates, step).all():
-                return None
-            table.ravel()[states] = np.rint(rates / step)
-            reached.append(after_states(space.moves, states, table.ravel()[states]))
-            asked.append(states[:256])
-        frontier = np.unique(np.concatenate(reached))
-        frontier = frontier[~seen[frontier]]
-        seen[frontier] = True
-    again = np.random.default_rng(0).choice(np.concatenate(asked), 512)
-    if not np.allclose(_legal_rates(scheduler, space, again) / step, table.ravel()[again]):
+    try:
+        while len(frontier):
+            reached = []
+            for states in _batches(space, frontier):
+                table.ravel()[states] = _ask(scheduler, space, states, guard)
+                reached.append(after_states(space.moves, states, table.ravel()[states]))
+                asked.append(states[:256])
+            frontier = np.unique(np.concatenate(reached))
+            frontier = frontier[~seen[frontier]]
+            seen[frontier] = True
+        again = np.random.default_rng(0).choice(np.concatenate(asked), 512)
+        repeats = np.array_equal(_ask(scheduler, space, again, guard), table.ravel()[again])
+    except _NoTable:
         return None
-    return TableScheduler(space, table)
+    return TableScheduler(space, table) if repeats else None
 
 
 def _batches(space: StateSpace, carried: Ints) -> Iterator[Ints]:
@@ -158,9 +247,20 @@ def _batches(space: StateSpace, carried: Ints) -> Iterator[Ints]:
     return (states[start : start + size] for start in range(0, len(states), size))
 
 
-def _legal_rates(scheduler: Scheduler, space: StateSpace, states: Ints) -> Floats:
+def _ask(scheduler: Scheduler, space: StateSpace, states: Ints, guard: Watch) -> Floats:
+    """The legal rate, in whole steps, that the scheduler sends in each of these states."""
     buffers, gains = space.describe(states)
-    rates = np.asarray(scheduler.rates(buffers.copy(), gains), dtype=float)
-    worst = int(np.isfinite(rates).argmin())
-    _checked_rate(rates[worst], buffers[worst])
-    return np.asarray(np.clip(rates, buffers[:, 0], buffers.sum(axis=1)))
+    if type(scheduler).rates is Scheduler.rates:
+        rates = np.empty(len(states))
+        for row, gain in enumerate(gains.tolist()):
+            rates[row] = _checked_rate(scheduler(buffers[row].copy(), gain), buffers[row])
+            if not guard.unchanged_after_call():
+                raise _NoTable
+    else:
+        rates = np.asarray(scheduler.rates(buffers.copy(), gains), dtype=float)
+        worst = int(np.isfinite(rates).argmin())
+        _checked_rate(rates[worst], buffers[worst])
+    rates = np.clip(rates, buffers[:, 0], buffers.sum(axis=1))
+    if not (guard.unchanged() and on_grid(rates, space.terminal.step).all()):
+        raise _NoTable
+    return np.asarray(np.rint(rates / space.terminal.step))
