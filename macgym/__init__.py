@@ -19,10 +19,17 @@ from macgym.law import (
     unit_deadline_law,
 )
 from macgym.limits import estimate
-from macgym.scenario import Distribution, Scenario, Terminal, builtin_names
+from macgym.scenario import Distribution, Link, RawSplit, Scenario, Terminal, builtin_names
 from macgym.scheduling.scheduler import FunctionScheduler, Scheduler, TableScheduler
 from macgym.scoring.evaluation import Evaluation, evaluate
-from macgym.solver import Solution, best_response, solve
+from macgym.solver import (
+    RealSolution,
+    Solution,
+    best_response,
+    clairvoyant_bound,
+    real_response,
+    solve,
+)
 from macgym.support.aliases import moved_attributes
 from macgym.traces import read_trace
 
@@ -38,7 +45,10 @@ __all__ = [
     "InputError",
     "Law",
     "LimitError",
+    "Link",
     "MacgymError",
+    "RawSplit",
+    "RealSolution",
     "Scenario",
     "Scheduler",
     "SharedLaw",
@@ -53,11 +63,13 @@ __all__ = [
     "best_response",
     "best_stack",
     "builtin_names",
+    "clairvoyant_bound",
     "continuous_law",
     "estimate",
     "evaluate",
     "parallel_env",
     "read_trace",
+    "real_response",
     "solve",
     "tdma_law",
     "unit_deadline_law",
