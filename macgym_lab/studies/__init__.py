@@ -1,4 +1,4 @@
-"""The studies of Kapoor, Sreekumar and Pillai's paper, and one of our own."""
+"""The studies of Kapoor, Sreekumar and Pillai's paper, and two of our own."""
 
 from macgym_lab.studies import deadline_one, longer_deadlines
 from macgym_lab.studies.curves import Study
@@ -43,9 +43,15 @@ STUDIES = {
         longer_deadlines.dd_fading,
     ),
     "iteropt-excess": Study(
-        "IterOpt's excess over the optimum",
+        "IterOpt's excess over the grid's optimum",
         "Our own study, at deadline 2. Under fading, terminal 0 has gains {9, 16} and terminal 1 a "
         "multiple of {1, 4}. Where the best law is not proved, the true excess may be larger.",
         longer_deadlines.iteropt_excess,
+    ),
+    "shrinking-step": Study(
+        "The grid and IterOpt against the optimum at real rates",
+        "Our own study. Each point is above a lower bound that lies within 0.02% of the optimum "
+        "at real rates.",
+        longer_deadlines.shrinking_step,
     ),
 }

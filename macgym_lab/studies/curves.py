@@ -8,11 +8,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import baselines
-from macgym import Scenario, evaluate, solve
+from macgym import Scenario, evaluate, solve, tdma_law
+from macgym.solver import real_response
 from macgym_lab.plots import colour, panels
 from macgym_lab.tables import Table, power_text
 
 SLOTS = 1_000_000
+REAL_TOLERANCE = 1e-3
+REAL_OPTIMUM = "optimum, real rates"
 _MARKERS = "osD^v<>"
 
 
@@ -49,6 +52,22 @@ def scores(panel: str, x: float, scenario: Scenario, schemes: Mapping[str, str])
         score = evaluate(scenario, scheme.schedulers, scheme.law, slots=SLOTS)
         proved = name != "optimal" or solve(scenario, interruptible=False).proved
         yield Point(panel, label, float(x), score.power, score.ci95, score.exact, proved)
+
+
+def real_optimum(panel: str, x: float, scenario: Scenario) -> Point:
+    """The power that the real-rate solver's scheme spends."""
+    best = solve(scenario, rates="real", tolerance=REAL_TOLERANCE, interruptible=False)
+    return Point(panel, REAL_OPTIMUM, float(x), best.power, proved=best.proved)
+
+
+def real_tdma(panel: str, x: float, scenario: Scenario) -> Point:
+    """Equal time shares, each terminal with its best scheduler at real rates."""
+    law = tdma_law(scenario)
+    power = sum(
+        terminal.weight * real_response(scenario, index, law).power
+        for index, terminal in enumerate(scenario.terminals)
+    )
+    return Point(panel, "TDMA, equal shares", float(x), power)
 
 
 def findings(
@@ -90,6 +109,8 @@ def _table(title: str, x_name: str, points: Sequence[Point]) -> Table:
         if all(point.proved for point in points)
         else ["* The best law found; not proved optimal."]
     )
+    if REAL_OPTIMUM in labels:
+        notes.append(f"The real-rate scheme is proved within {REAL_TOLERANCE:.1%} of the optimum.")
     if not all(point.exact for point in points):
         notes.append(f"± is a 95% interval from {SLOTS:,} simulated slots. Other values are exact.")
     return Table(title, [x_name, *labels], rows, notes=notes)

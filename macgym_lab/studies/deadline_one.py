@@ -3,7 +3,7 @@
 import numpy as np
 
 from macgym import Distribution, Scenario, Terminal
-from macgym_lab.studies.curves import Findings, findings, scores
+from macgym_lab.studies.curves import Findings, Point, findings, real_optimum, scores
 
 _SCHEMES = {
     "optimal": "optimal",
@@ -13,13 +13,18 @@ _SCHEMES = {
 _SECOND_P = 0.25
 
 
+def _scores(panel: str, x: float, scenario: Scenario, schemes: dict[str, str]) -> list[Point]:
+    """At deadline 1 the grid costs nothing, and the real-rate bound confirms the sort."""
+    return [*scores(panel, x, scenario, schemes), real_optimum(panel, x, scenario)]
+
+
 def weak_gain() -> Findings:
     arrivals = {"values": [1, 2], "probabilities": [0.75, 0.25]}
     schemes = {**_SCHEMES, "tdma-equal": "TDMA, equal shares"}
     points = [
         point
         for gain in np.arange(4, 21) / 20
-        for point in scores(
+        for point in _scores(
             "Deadline 1", gain, Scenario([Terminal(arrivals), Terminal(arrivals, gain)]), schemes
         )
     ]
@@ -40,7 +45,7 @@ def gain_ratio() -> Findings:
     points = [
         point
         for ratio in (1, 1.5, 2, 3, 5, 7, 10, 15, 20, 30, 50, 70, 100)
-        for point in scores("Fading at deadline 1", ratio, geometric_scenario(ratio, 1), _SCHEMES)
+        for point in _scores("Fading at deadline 1", ratio, geometric_scenario(ratio, 1), _SCHEMES)
     ]
     return findings(points, "amplitude ratio", xscale="log", yscale="log")
 
@@ -56,6 +61,6 @@ def arrival_ratio() -> Findings:
         point
         for panel, amplitude in amplitudes.items()
         for ratio in np.arange(2, 20) / 5
-        for point in scores(panel, ratio, geometric_scenario(amplitude, ratio), _SCHEMES)
+        for point in _scores(panel, ratio, geometric_scenario(amplitude, ratio), _SCHEMES)
     ]
     return findings(points, "arrival ratio p1 / p2", yscale="log")

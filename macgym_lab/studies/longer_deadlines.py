@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from macgym import Scenario, Terminal, solve
-from macgym_lab.studies.curves import Findings, Point, findings, scores
+from macgym_lab.studies.curves import Findings, Point, findings, real_optimum, real_tdma, scores
 
 _WEAK_GAINS = np.arange(2, 11) / 10
+HALVINGS = 5
+_FINE_TOLERANCE = 2e-4
 _X = "gain of the weak terminal"
 
 
@@ -29,6 +31,8 @@ def whole_numbers() -> Findings:
         for gain in _WEAK_GAINS
         for p in scores("Whole-number rates, deadline 2", gain, pair(gain), schemes)
     ]
+    for score in (real_optimum, real_tdma):
+        points += [score("Real rates, deadline 2", gain, pair(gain)) for gain in _WEAK_GAINS]
     return findings(points, _X)
 
 
@@ -38,7 +42,10 @@ def robust() -> Findings:
         point
         for deadline in (2, 3)
         for gain in _WEAK_GAINS
-        for point in scores(f"Deadline {deadline}", gain, pair(gain, deadline), schemes)
+        for point in (
+            *scores(f"Deadline {deadline}", gain, pair(gain, deadline), schemes),
+            real_optimum(f"Deadline {deadline}", gain, pair(gain, deadline)),
+        )
     ]
     return findings(points, _X)
 
@@ -46,10 +53,11 @@ def robust() -> Findings:
 def steps() -> Findings:
     points: list[Point] = []
     for gain in _WEAK_GAINS:
-        for method, panel in {"optimal": "The optimum", "iteropt": "IterOpt"}.items():
+        for method, panel in {"optimal": "The grid's optimum", "iteropt": "IterOpt"}.items():
             for step in (1, 0.5, 0.1):
                 points += scores(panel, gain, pair(gain, step=step), {method: f"step {step}"})
             points += scores(panel, gain, pair(gain), {"robust": "robust, best law"})
+            points.append(real_optimum(panel, gain, pair(gain)))
     return findings(points, _X)
 
 
@@ -61,6 +69,7 @@ def dd_fading() -> Findings:
         points += scores(
             "Fading", deadline, fading_pair(deadline, 0.5), {"optimal": "optimum, step 0.5"}
         )
+        points.append(real_optimum("Fading", deadline, fading_pair(deadline)))
     return findings(points, "deadline", yscale="log")
 
 
@@ -77,3 +86,19 @@ def iteropt_excess() -> Findings:
                 excess = round(100 * best.gap(best.history[-1]), 9)
                 points.append(Point(panel, f"step {step}", ratio, excess, proved=best.proved))
     return findings(points, "ratio of mean gains", "IterOpt above the best law found (%)")
+
+
+def shrinking_step() -> Findings:
+    points = []
+    for name in ("near-far", "twins", "fading-2"):
+        coarse = Scenario.load(name)
+        bound = solve(
+            coarse, rates="real", tolerance=_FINE_TOLERANCE, interruptible=False
+        ).lower_bound
+        for halvings in range(HALVINGS + 1):
+            best = solve(coarse.with_step(coarse.step / 2**halvings), interruptible=False)
+            step, halted = best.scenario.step, best.history[-1]
+            points.append(Point(name, "IterOpt", step, 100 * (halted / bound - 1)))
+            excess = 100 * (best.power / bound - 1)
+            points.append(Point(name, "the grid's best law", step, excess, proved=best.proved))
+    return findings(points, "step", "above the real-rate bound (%)", xscale="log", yscale="log")

@@ -9,6 +9,7 @@ from macgym_lab.describe import layers_table, scheduler_table
 from macgym_lab.plots import COLOURS, panels
 from macgym_lab.plots.solution import draw_scheduler, draw_stack
 from macgym_lab.studies.curves import Findings
+from macgym_lab.tables import facts
 
 
 def worked_example() -> Findings:
@@ -49,4 +50,11 @@ def worked_example() -> Findings:
     tables = [
         scheduler_table(scheduler, index, 4) for index, scheduler in enumerate(solution.schedulers)
     ]
-    return Findings(rows, figure, [layers_table(solution.law), *tables])
+    real_best = solve("near-far", rates="real", interruptible=False)
+    powers = {
+        "on the paper's whole-number rates": f"{solution.power:.6g}",
+        "at real rates": f"{real_best.lower_bound:.5g} to {real_best.power:.5g}",
+    }
+    return Findings(
+        rows, figure, [facts("The optimum", powers), layers_table(solution.law), *tables]
+    )

@@ -13,7 +13,7 @@ import numpy as np
 
 from macgym import limits
 from macgym.errors import LimitError
-from macgym.law import SharedLaw
+from macgym.law import SharedLaw, Usage, shared_for_samples
 from macgym.scenario import Scenario, ScenarioLike, Terminal
 from macgym.solver.memory import recall
 from macgym.solver.real.cuts import Axis
@@ -108,6 +108,18 @@ class _Search:
         self.best: tuple[float, SharedLaw, tuple[RealScheduler, ...]] | None = None
         self.gaps: list[float] = []
         self.programme_work = 0.0
+        if all(terminal.deadline == 1 for terminal in terminals):
+            self._sort()
+
+    def _sort(self) -> None:
+        """With no choice of rates the sort is the best law, and only its bound is left to find."""
+        usages = [Usage.immediate(terminal) for terminal in self.scenario.terminals]
+        law = shared_for_samples(self.weights.tolist(), usages)
+        schedulers = tuple(
+            RealScheduler(process.terminal, curve, process.answer(curve, self.precision))
+            for process, curve in zip(self.processes, law.curves, strict=True)
+        )
+        self.best = float(self.weights @ law.mean_powers(usages)), law, schedulers
 
     def run(self, work: float, stop_time: float, progress: Progress | None) -> RealSolution:
         stopped = ""
