@@ -104,3 +104,29 @@ def deadline_one_programme(scenario):
             needs.append(4 ** (sum(variables[n][1] for n in choice) * scenario.step) - 1)
     costs = [terminals[i].weight * p / g for i, _, g, p in variables]
     return optimize.linprog(costs, -sparse.csr_array(np.array(rows, float)), -np.array(needs)).fun
+
+
+def least_average_with_memory(terminal, received):
+    """The least average power, as a linear programme over how often each move is made."""
+    arrivals, gain = terminal.arrivals, terminal.gain
+    after_arrival, after_gain = (
+        np.tile(each.probabilities, (len(each), 1))
+        if each.transitions is None
+        else each.transitions
+        for each in (arrivals, gain)
+    )
+    units = [round(value / terminal.step) for value in arrivals.values]
+    states = list(itertools.product(reachable(terminal), range(len(arrivals)), range(len(gain))))
+    index = {state: number for number, state in enumerate(states)}
+    costs, flows = [], []
+    for number, (carried, a, g) in enumerate(states):
+        buffer = (*carried, units[a])
+        for rate in range(buffer[0], sum(buffer) + 1):
+            flow = np.zeros(len(states) + 1)
+            flow[[number, -1]] = 1
+            for b, h in itertools.product(range(len(arrivals)), range(len(gain))):
+                flow[index[after(buffer, rate), b, h]] -= after_arrival[a, b] * after_gain[g, h]
+            costs.append(received[rate] / gain.values[g])
+            flows.append(flow)
+    totals = np.append(np.zeros(len(states)), 1)
+    return optimize.linprog(costs, A_eq=np.transpose(flows), b_eq=totals).fun

@@ -11,16 +11,18 @@ from numpy.typing import NDArray
 
 from macgym import limits
 from macgym.envs import kernels
-from macgym.envs.actions import observe
+from macgym.envs.actions import legal_actions, observe
 from macgym.envs.problem import TerminalProblem
 from macgym.scheduling.states import StateSpace, after_states, state_index
 from macgym.sources.paths import Source, delayed
 from macgym.support.arrays import Bools, Floats, Ints
 
 #: Up to this many pairs of state and action, looking a move up is faster than making it.
-MAX_TABLED_MOVES = 1 << 17
+MAX_TABLED_MOVES = 1 << 21
+#: A few copies would not repay a large table, so each allows this many pairs.
+_MOVES_PER_COPY = 1024
 
-#: The observations, and the masks with a column for each copy.
+#: The observations, and the masks, with a row for each copy.
 View = tuple[NDArray[np.float32], NDArray[np.int8]]
 
 
@@ -43,15 +45,12 @@ class Copies(ABC):
         self._keys, self._rows = np.zeros(count, np.int64), np.zeros(count, np.int64)
         self._arrivals, self._gains = np.zeros(count, np.int32), np.zeros(count, np.int32)
         self._tables = [_tables(source) for source in problem.sources]
-        size = problem.mask_size
-        self._rates: Any = np.arange(size, dtype=np.int8 if size < 128 else np.int32)
-        self._shown_rates = self._rates[: size if problem.shows_mask else 0]
-        self._width = problem.terminal.deadline + problem.terminal.fades
 
     @staticmethod
     def of(problem: TerminalProblem, count: int) -> "Copies":
         """The faster form for this problem."""
-        small = limits.count_states(problem.terminal) * problem.mask_size <= MAX_TABLED_MOVES
+        moves = limits.count_states(problem.terminal) * problem.mask_size
+        small = moves <= min(MAX_TABLED_MOVES, _MOVES_PER_COPY * max(count, 16))
         return (TabledCopies if small and not problem.continuous else BufferCopies)(problem, count)
 
     @property
@@ -86,12 +85,6 @@ class Copies(ABC):
         kernels.draw_next(*self._tables[0], self._keys, 2 * self.clock, self._rows, self._arrivals)
         kernels.draw_next(*self._tables[1], self._keys, 2 * self.clock + 1, self._rows, self._gains)
 
-    def _blank_view(self) -> View:
-        return (
-            np.empty((self.count, self._width), np.float32),
-            np.empty((len(self._shown_rates), self.count), np.int8),
-        )
-
     @abstractmethod
     def _empty(self, chosen: Ints) -> None:
         """Leave the chosen copies with nothing but their latest arrival."""
@@ -106,7 +99,7 @@ class Copies(ABC):
 
     @abstractmethod
     def masks(self) -> Bools:
-        """The legal grid rates, a column for each copy."""
+        """The legal grid rates, a row for each copy."""
 
     @abstractmethod
     def buffers(self) -> Floats:
@@ -119,19 +112,20 @@ class TabledCopies(Copies):
     def __init__(self, problem: TerminalProblem, count: int) -> None:
         super().__init__(problem, count)
         self._space = space = StateSpace(problem.terminal)
-        self._states = np.zeros(count, np.uint32)
-        self._observations = observe(problem.terminal, *space.describe(np.arange(space.size)))
-        due = np.broadcast_to(space.moves.due, space.shape).ravel()
-        legal = np.column_stack([due, space.immediate_table().ravel()])
-        self._legal = legal.astype(self._rates.dtype)
+        self._states = np.zeros(count, np.intp)
+        buffers, gains = space.describe(np.arange(space.size))
+        self._observations = observe(problem.terminal, buffers, gains)
+        # NumPy copies rows of 16 or 32 bytes fastest.
+        legal = legal_actions(problem.terminal, buffers)
+        self._masks = np.pad(legal.view(np.int8), [(0, 0), (0, -problem.mask_size % 16)])
         self._price()
 
     def _price(self) -> None:
         problem, space = self.problem, self._space
         states = np.repeat(np.arange(space.size), problem.mask_size)
-        units = (
-            np.clip(self._rates, self._legal[:, :1], self._legal[:, 1:]).astype(np.int32).ravel()
-        )
+        actions = np.arange(problem.mask_size, dtype=np.int32)
+        units = np.clip(actions, space.moves.due[..., None], space.immediate_table()[..., None])
+        units = units.ravel()
         gains = problem.terminal.gain.values[np.unravel_index(states, space.shape)[0]]
         powers = problem.received[units] / gains
         regrets = problem.regret.of(states, units, powers) if problem.regret else 0 * powers
@@ -146,16 +140,17 @@ class TabledCopies(Copies):
     def step(self, actions: Any, outcome: Floats) -> View | None:
         if self._priced is not self.problem.received:
             self._price()
-        if not kernels.send_tabled(self._moves, len(self._rates), self._states, actions, outcome):
+        if not kernels.send_tabled(
+            self._moves, self.problem.mask_size, self._states, actions, outcome
+        ):
             return None
         self._draw()
         kernels.enter_tabled(self._space.shape, self._gains, self._arrivals, self._states)
         return self.view()
 
     def view(self) -> View:
-        view = self._blank_view()
-        kernels.show_tabled(self._observations, self._legal, self._states, self._rates, *view)
-        return view
+        masks = self._masks.take(self._states, 0)[:, : self.problem.mask_size]
+        return self._observations.take(self._states, 0), masks
 
     def masks(self) -> Bools:
         return self.view()[1].view(bool)
@@ -174,6 +169,8 @@ class BufferCopies(Copies):
         self._gain_values = np.ones(count)
         self._arrival_ring = np.zeros((deadline if problem.regret else 1, count), np.int32)
         self._carried = np.zeros(count, np.int32)
+        size = problem.mask_size
+        self._rates: Any = np.arange(size, dtype=np.int8 if size < 128 else np.int32)
 
     def _empty(self, chosen: Ints) -> None:
         self._buffers[:, chosen] = self._carried[chosen] = 0
@@ -209,16 +206,17 @@ class BufferCopies(Copies):
         return self.view()
 
     def view(self) -> View:
-        observations, masks = self._blank_view()
-        kernels.observe(self._buffers, self._gain_values, self.problem.terminal.step, observations)
-        if len(masks):
-            kernels.mask(self._buffers, self._shown_rates, masks.view(bool))
-        return observations, masks
+        terminal = self.problem.terminal
+        observations = np.empty((self.count, terminal.deadline + terminal.fades), np.float32)
+        kernels.observe(self._buffers, self._gain_values, terminal.step, observations)
+        shown = self.problem.shows_mask and self.problem.mask_size
+        masks = self.masks() if shown else np.empty((self.count, 0), bool)
+        return observations, masks.view(np.int8)
 
     def masks(self) -> Bools:
         masks = np.empty((len(self._rates), self.count), bool)
         kernels.mask(self._buffers, self._rates, masks)
-        return masks
+        return masks.T
 
     def buffers(self) -> Floats:
         return self._buffers.T.astype(float) * self.problem.terminal.step

@@ -138,12 +138,15 @@ def draw_next(
         for env in range(len(keys)):
             out[env] = series[(rows[env] + counter // 2) % len(series)]
     elif thresholds.shape[1]:
-        row_bits = np.uint32(0xFFFFFFFF if len(buckets) > 1 else 0)
+        # The hashing has a loop of its own, so that it gets vector instructions.
+        row_width, cells = np.int32(BUCKETS if len(buckets) > 1 else 0), buckets.ravel()
         for env in range(len(keys)):
-            row = np.uint32(out[env]) & row_bits
-            drawn = buckets[row, random_bits(keys[env], counter) >> np.uint64(64 - _BUCKET_BITS)]
+            bucket = random_bits(keys[env], counter) >> np.uint64(64 - _BUCKET_BITS)
+            out[env] = out[env] * row_width + np.int32(bucket)
+        for env in range(len(keys)):
+            drawn = cells[np.uint32(out[env])]
             if drawn < 0:
-                number, drawn = uniform(keys[env], counter), 0
+                number, row, drawn = uniform(keys[env], counter), out[env] >> _BUCKET_BITS, 0
                 while drawn < thresholds.shape[1] and number >= thresholds[row, drawn]:
                     drawn += 1
             out[env] = drawn
@@ -176,33 +179,6 @@ def enter_tabled(shape: tuple[int, int, int], gains: Ints, arrivals: Ints, state
 
 
 @compiled
-def show_tabled(
-    observed: NDArray[np.float32],
-    legal: Ints,
-    states: Ints,
-    rates: Ints,
-    observations: NDArray[np.float32],
-    masks: Ints,
-) -> None:
-    """Fill `observations` and `masks` from each state's observation and range of legal rates."""
-    for place in range(observations.shape[1]):
-        for env in range(len(states)):
-            observations[env, place] = observed[states[env], place]
-    lowest, highest = np.empty(len(states), rates.dtype), np.empty(len(states), rates.dtype)
-    for env in range(len(states)):
-        lowest[env], highest[env] = legal[states[env], 0], legal[states[env], 1]
-    _fill_masks(lowest, highest, rates, masks)
-
-
-@inlined
-def _fill_masks(lowest: Ints, highest: Ints, rates: Ints, out: Bools | Ints) -> None:
-    for rate in rates:
-        row = out[rate]
-        for env in range(len(row)):
-            row[env] = (lowest[env] <= rate) & (rate <= highest[env])
-
-
-@compiled
 def observe(buffers: Floats, gains: Floats, step: float, out: NDArray[np.float32]) -> None:
     """Fill a row of `out` with each environment's observation."""
     for place in range(len(buffers)):
@@ -222,7 +198,10 @@ def mask(buffers: Floats, rates: Ints, out: Bools) -> None:
     for env in range(len(due)):
         low, high = legal_steps(due[env], totals[env])
         lowest[env], highest[env] = np.int32(low), np.int32(high)
-    _fill_masks(lowest, highest, rates, out)
+    for rate in rates:
+        row = out[rate]
+        for env in range(len(row)):
+            row[env] = (lowest[env] <= rate) & (rate <= highest[env])
 
 
 @compiled

@@ -14,11 +14,11 @@ from macgym.envs.launchers import (
     load_scenario,
     takes_config,
 )
-from macgym.envs.problem import DEFAULT_SCENARIO, EPISODE_SLOTS, LawLike, resolve_law
+from macgym.envs.problem import DEFAULT_SCENARIO, EPISODE_SLOTS, LawLike, fitted_stack, resolve_law
 from macgym.envs.rendering import RENDER_MODES, Renderer
 from macgym.envs.terminal import Observation, TerminalEnv
 from macgym.errors import InputError, MacgymError, located, require_count
-from macgym.law import Law, Usage, best_stack, count_outages
+from macgym.law import Law, Usage, count_outages
 from macgym.scenario import ScenarioLike
 
 
@@ -191,7 +191,7 @@ class ChannelEnv(ParallelEnv):  # type: ignore[misc]
         self._recent.append((rates, gains))
         if len(self._recent) == self.refit_every:
             usages = [Usage.of_samples(*own) for own in np.transpose(self._recent, (2, 1, 0))]
-            self._apply(best_stack(self.scenario, usages))
+            self._apply(fitted_stack(self.scenario, usages))
             self._recent = []
 
     def _apply(self, law: Law) -> Law:

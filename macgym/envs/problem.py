@@ -1,6 +1,6 @@
 """What the single and vector environments share: spaces, the law, and its price list."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ from gymnasium import spaces
 from macgym import limits, solver
 from macgym.envs.launchers import load_scenario
 from macgym.errors import InputError, LimitError, located, require_count, unknown
-from macgym.law import Law, law_from_dict, tdma_law, unit_deadline_law
+from macgym.law import Law, Usage, best_stack, law_from_dict, stack_for_samples, tdma_law
 from macgym.scenario import Scenario, ScenarioLike
 from macgym.scheduling.states import StateSpace, after_states
 from macgym.sources.paths import Source, raw_length
@@ -29,9 +29,20 @@ _NAMED_LAWS: dict[str, Callable[[Scenario], Law]] = {
     "optimal": lambda scenario: solver.solve(scenario, interruptible=False).law,
     "real": lambda scenario: solver.real_law(scenario),
     "iteropt": lambda scenario: solver.solve(scenario, "iteropt", interruptible=False).law,
-    "deadline-1": unit_deadline_law,
+    "deadline-1": lambda scenario: fitted_stack(
+        scenario, [*map(Usage.immediate, scenario.terminals)]
+    ),
     "tdma-equal": tdma_law,
 }
+
+
+def fitted_stack(scenario: Scenario, usages: Sequence[Usage]) -> Law:
+    """`best_stack`, but where one terminal's unused layers would lift another's past all floats.
+
+    There they take turns, so that a rate just above those in use has a finite price.
+    """
+    overflows = limits.estimate(scenario).peak_power_decades > limits.MAX_POWER_DECADES
+    return (stack_for_samples if overflows else best_stack)(scenario, usages)
 
 
 def resolve_law(scenario: Scenario, law: LawLike | None) -> Law:

@@ -144,7 +144,7 @@ class TerminalVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):  #
 
     def action_masks(self) -> Bools:
         """The legal grid rates, a row for each copy."""
-        return self._running().masks().T
+        return self._running().masks()
 
     def reset(
         self,
@@ -291,7 +291,7 @@ class TerminalVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):  #
         info = {
             "rate": outcome[0],
             "power": outcome[1],
-            "action_mask": view[1].T,
+            "action_mask": view[1],
             "_rate": flags.copy(),
             "_power": flags.copy(),
             "_action_mask": flags.copy(),
