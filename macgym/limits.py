@@ -67,6 +67,11 @@ def estimate(scenario: Scenario) -> Size:
     return Size(states, memory, height * math.log10(4) + max(dearest, 0))
 
 
+def overflows(scenario: Scenario) -> bool:
+    """Whether the power of some legal rates would leave the range of floats."""
+    return estimate(scenario).peak_power_decades > MAX_POWER_DECADES
+
+
 def check_scales(scenario: Scenario) -> None:
     """Refuse a scenario that no scheduler could be simulated on within the range of floats.
 

@@ -6,6 +6,7 @@ import gymnasium as gym
 
 from macgym.envs.parallel import ChannelEnv
 from macgym.envs.problem import ENV_ID, EPISODE_SLOTS
+from macgym.envs.tasks import TASKS
 from macgym.envs.terminal import TerminalEnv
 from macgym.envs.vector import TerminalVectorEnv
 from macgym.support.aliases import moved_attributes
@@ -13,7 +14,7 @@ from macgym.support.aliases import moved_attributes
 if not TYPE_CHECKING:
     __getattr__ = moved_attributes(__name__)
 
-__all__ = ["ENV_ID", "ChannelEnv", "TerminalEnv", "TerminalVectorEnv", "parallel_env"]
+__all__ = ["ENV_ID", "TASKS", "ChannelEnv", "TerminalEnv", "TerminalVectorEnv", "parallel_env"]
 
 #: PettingZoo's name for the constructor of a parallel environment.
 parallel_env = ChannelEnv

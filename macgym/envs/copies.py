@@ -22,8 +22,8 @@ MAX_TABLED_MOVES = 1 << 21
 #: A few copies would not repay a large table, so each allows this many pairs.
 _MOVES_PER_COPY = 1024
 
-#: The observations, and the masks, with a row for each copy.
-View = tuple[NDArray[np.float32], NDArray[np.int8]]
+#: The observations, and any masks, with a row for each copy.
+View = tuple[NDArray[np.float32], NDArray[np.int8] | None]
 
 
 def _tables(source: Source) -> tuple[Ints, Floats, Ints]:
@@ -117,7 +117,7 @@ class TabledCopies(Copies):
         self._observations = observe(problem.terminal, buffers, gains)
         # NumPy copies rows of 16 or 32 bytes fastest.
         legal = legal_actions(problem.terminal, buffers)
-        self._masks = np.pad(legal.view(np.int8), [(0, 0), (0, -problem.mask_size % 16)])
+        self._masks = np.pad(legal, [(0, 0), (0, -problem.mask_size % 16)])
         self._price()
 
     def _price(self) -> None:
@@ -149,11 +149,10 @@ class TabledCopies(Copies):
         return self.view()
 
     def view(self) -> View:
-        masks = self._masks.take(self._states, 0)[:, : self.problem.mask_size]
-        return self._observations.take(self._states, 0), masks
+        return self._observations.take(self._states, 0), self.masks().view(np.int8)
 
     def masks(self) -> Bools:
-        return self.view()[1].view(bool)
+        return self._masks.take(self._states, 0)[:, : self.problem.mask_size]
 
     def buffers(self) -> Floats:
         return self._space.describe(self._states)[0]
@@ -209,9 +208,7 @@ class BufferCopies(Copies):
         terminal = self.problem.terminal
         observations = np.empty((self.count, terminal.deadline + terminal.fades), np.float32)
         kernels.observe(self._buffers, self._gain_values, terminal.step, observations)
-        shown = self.problem.shows_mask and self.problem.mask_size
-        masks = self.masks() if shown else np.empty((self.count, 0), bool)
-        return observations, masks.view(np.int8)
+        return observations, self.masks().view(np.int8) if self.problem.shows_mask else None
 
     def masks(self) -> Bools:
         masks = np.empty((len(self._rates), self.count), bool)

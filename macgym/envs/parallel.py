@@ -206,7 +206,7 @@ class ChannelEnv(ParallelEnv):  # type: ignore[misc]
     def _present(self, observations: dict[str, Observation], infos: dict[str, Any]) -> None:
         for name, env in self.envs.items():
             if env.continuous:  # PettingZoo passes any mask to `sample`, and a Box takes none.
-                del infos[name]["action_mask"]
+                infos[name].pop("action_mask", None)
         self._state = np.concatenate(list(observations.values()))
         if self.render_mode == "human":
             self.render()

@@ -20,7 +20,7 @@ DEFAULT_SCENARIO = "starter"
 EPISODE_SLOTS = 1000
 #: Past this many states, the environment does not solve for `info["regret"]`.
 MAX_REGRET_STATES = 1_000_000
-#: With continuous actions and more grid rates than this, `info["action_mask"]` is empty.
+#: Past this many grid rates, continuous actions without a top to their rates get no mask.
 MAX_CONTINUOUS_MASK = 1024
 
 LawLike = Law | str | Mapping[str, Any]
@@ -41,8 +41,7 @@ def fitted_stack(scenario: Scenario, usages: Sequence[Usage]) -> Law:
 
     There they take turns, so that a rate just above those in use has a finite price.
     """
-    overflows = limits.estimate(scenario).peak_power_decades > limits.MAX_POWER_DECADES
-    return (stack_for_samples if overflows else best_stack)(scenario, usages)
+    return (stack_for_samples if limits.overflows(scenario) else best_stack)(scenario, usages)
 
 
 def resolve_law(scenario: Scenario, law: LawLike | None) -> Law:
@@ -135,11 +134,13 @@ class TerminalProblem:
         self.largest_arrival = float(self.units.max() * terminal.step)
         listable = terminal.max_units <= limits.MAX_GRID_RATES and not raw
         self.mask_size = terminal.max_units + 1 if listable else 0
-        #: Whether each `info` holds the mask, and not an empty array.
-        self.shows_mask = not continuous or self.mask_size <= MAX_CONTINUOUS_MASK
         exact = not continuous and not replay and limits.is_small(terminal, MAX_REGRET_STATES)
         self._wants_regret = regret and exact
         self.set_law("real" if raw and law is None else law)
+        endless = self.law.max_rate(index) == np.inf or limits.overflows(self.scenario)
+        long = continuous and terminal.max_units >= MAX_CONTINUOUS_MASK
+        #: Whether each `info` holds the mask.
+        self.shows_mask = not (raw or (long and endless))
 
     def _check_grid(self) -> None:
         try:

@@ -57,7 +57,7 @@ class _State:
         terminal = problem.terminal
         bits = [units * terminal.step for units in buffer]
         self.observation = np.array([*bits, gain] if terminal.fades else bits, np.float32)
-        self.mask = self.legal(problem.mask_size if problem.shows_mask else 0)
+        self.mask = self.legal(problem.mask_size) if problem.shows_mask else None
 
     def legal(self, size: int) -> NDArray[np.int8]:
         mask = np.zeros(size, np.int8)
@@ -88,6 +88,7 @@ class TerminalEnv(PlainSpec, gym.Env[Observation, Any]):  # type: ignore[misc]
     ## Info
     `rate` and `power` of the slot just ended, and the `action_mask` of the new observation, as
     the int8 array that `action_space.sample` takes. `reset` gives the same keys, with figures of 0.
+    Continuous actions get no mask with `raw`, nor on a long grid under shared layers.
     `regret` is the move's advantage over the best one under this law: its long-run average is the
     excess power. It is left out with continuous actions, with replay, and past a million states.
 
@@ -219,7 +220,9 @@ class TerminalEnv(PlainSpec, gym.Env[Observation, Any]):  # type: ignore[misc]
         if self.render_mode == "human":
             self.render()
         figures = ("rate", "power", "regret") if self.problem.regret else ("rate", "power")
-        info = {**dict.fromkeys(figures, 0.0), "action_mask": state.mask.copy()}
+        info: dict[str, Any] = dict.fromkeys(figures, 0.0)
+        if state.mask is not None:
+            info["action_mask"] = state.mask.copy()
         return state.observation.copy(), info
 
     def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
@@ -249,7 +252,8 @@ class TerminalEnv(PlainSpec, gym.Env[Observation, Any]):  # type: ignore[misc]
         self._drawn = drawn = self._draws.pop()
         self._state = state = carried.states.get(drawn) or self._enter(carried, drawn)
         info = self._last.copy()
-        info["action_mask"] = state.mask.copy()
+        if state.mask is not None:
+            info["action_mask"] = state.mask.copy()
         if self.render_mode == "human":
             self.render()
         truncated = 0 < self.max_episode_steps <= self._slot
@@ -344,7 +348,7 @@ class TerminalEnv(PlainSpec, gym.Env[Observation, Any]):  # type: ignore[misc]
         gain, arrival = divmod(drawn, len(self.problem.units))
         buffer = (*carried.buffer, float(self.problem.units[arrival]))
         state = _State(self.problem, buffer, float(self.problem.sources[1].values[gain]))
-        self._cached_bytes += 800 + 80 * len(buffer) + len(state.mask)
+        self._cached_bytes += 800 + 80 * len(buffer) + self.problem.mask_size
         return carried.states.setdefault(drawn, state)
 
     def _forget(self) -> None:

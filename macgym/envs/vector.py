@@ -291,11 +291,11 @@ class TerminalVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):  #
         info = {
             "rate": outcome[0],
             "power": outcome[1],
-            "action_mask": view[1],
             "_rate": flags.copy(),
             "_power": flags.copy(),
-            "_action_mask": flags.copy(),
         }
+        if view[1] is not None:
+            info["action_mask"], info["_action_mask"] = view[1], flags.copy()
         if self.problem.regret:
             info["regret"], info["_regret"] = outcome[3], flags.copy()
         return info

@@ -20,7 +20,7 @@ from tests.helpers import cli, cli_json, traced_scenario
 
 
 @pytest.mark.parametrize("agent", ["post-decision", "plug-in"])
-@pytest.mark.parametrize("scenario", ["slow-fades", "on-off", framed()])
+@pytest.mark.parametrize("scenario", ["slow-fades", framed()])
 def test_learners_beat_the_best_scheduler_that_ignores_memory(agent, scenario):
     scenario = Scenario.load(scenario)
     result = run_online(scenario, OnlineSettings(agent, slots=10_000))

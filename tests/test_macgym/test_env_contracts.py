@@ -27,7 +27,8 @@ def assert_same_info(native, looped):
     """Only where Gymnasium's flags say that a copy has the key."""
     assert native.keys() == looped.keys()
     for key in [key for key in native if not key.startswith("_")]:
-        assert np.array_equal(flags := native[f"_{key}"], looped[f"_{key}"])
+        flags = native[f"_{key}"]
+        assert np.array_equal(flags, looped[f"_{key}"])
         if key == "final_info":
             assert_same_info(native[key], looped[key])
         else:
@@ -235,9 +236,9 @@ def test_continuous_environments_run_far_past_the_solver(count, deadline):
         }
         observations, rewards, *_ = channel.step(chosen)
         assert np.isfinite(list(rewards.values())).all()
-    assert (
-        gym.make_vec(ENV_ID, 8, scenario=scenario, **options).reset()[1]["action_mask"].size < 8200
-    )
+    shared = macgym.SharedLaw([[1 / count] * count], 1)
+    _, info = gym.make_vec(ENV_ID, 8, scenario=scenario, continuous=True, law=shared).reset()
+    assert ("action_mask" in info) == (deadline < 200)
     if deadline == 200:
         with pytest.raises(LimitError, match='law="real"'):
             TerminalEnv(scenario, continuous=True)
