@@ -2,13 +2,20 @@
 
 from typing import TYPE_CHECKING
 
+from agents.deep.saved import training_env
 from agents.loops.online import OnlineSettings, run_online
 from agents.loops.training import train
 from agents.model_scheduler import ModelScheduler
 from agents.registry import AGENTS
-from agents.store.records import Settings
+from agents.store.records import Result, Settings
 from agents.store.runs import Run, load_run
-from agents.wrappers import ScaleObservation, ShapeReward
+from agents.wrappers import (
+    CompactObservation,
+    CorrectRate,
+    ScaleObservation,
+    ShapeReward,
+    SharedSpaces,
+)
 from macgym.support.aliases import moved_attributes
 
 if not TYPE_CHECKING:
@@ -16,13 +23,18 @@ if not TYPE_CHECKING:
 
 __all__ = [
     "AGENTS",
+    "CompactObservation",
+    "CorrectRate",
     "ModelScheduler",
     "OnlineSettings",
+    "Result",
     "Run",
     "ScaleObservation",
     "Settings",
     "ShapeReward",
+    "SharedSpaces",
     "load_run",
     "run_online",
     "train",
+    "training_env",
 ]

@@ -1,6 +1,6 @@
 """What training asks of an agent."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
@@ -41,12 +41,14 @@ class Learner(Protocol):
     """An agent for one terminal, built from a `Task`."""
 
     @property
-    def steps_done(self) -> int: ...
+    def steps_done(self) -> int:
+        """The slots played so far."""
 
     def learn(self, until: int, seed: int) -> Usage | None:
         """Play on fresh draws until about `until` steps are done, and say what was sent lately."""
 
-    def set_law(self, law: Law) -> None: ...
+    def set_law(self, law: Law) -> None:
+        """Go on under another law."""
 
     def scheduler(self) -> Scheduler:
         """What has been learned so far, without exploration."""
@@ -54,4 +56,29 @@ class Learner(Protocol):
     def save(self) -> dict[str, bytes]:
         """Files from which `load` resumes, by name."""
 
-    def load(self, files: Mapping[str, bytes]) -> None: ...
+    def load(self, files: Mapping[str, bytes]) -> None:
+        """Go back to what `save` gave."""
+
+
+class Team(Protocol):
+    """The learners of all terminals, and the law that they play under."""
+
+    @property
+    def steps_done(self) -> int:
+        """The slots that each terminal has played."""
+
+    @property
+    def law(self) -> Law:
+        """The present law."""
+
+    def learn(self, until: int, seeds: Sequence[int]) -> None:
+        """Play until about `until` steps are done, on fresh draws from a seed for each terminal."""
+
+    def schedulers(self) -> list[Scheduler]:
+        """What each terminal has learned so far, without exploration."""
+
+    def save(self) -> list[dict[str, bytes]]:
+        """Each terminal's files, by name, from which `load` resumes."""
+
+    def load(self, files: Sequence[Mapping[str, bytes]]) -> None:
+        """Go back to what `save` gave."""

@@ -6,16 +6,16 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 
-import numpy as np
-
-from agents.learner import Learner, Task
-from agents.registry import find_agent
-from agents.store.records import CurvePoint, Result, Settings
+from agents.learner import Team
+from agents.loops.judge import Judge
+from agents.loops.teams import SeparateLearners, build_team, derived_seed, first_law
+from agents.registry import find_agent, real_rate_agents
+from agents.store.records import CurvePoint, Settings
 from agents.store.runs import Run, RunFolder
-from macgym import InputError, Scenario, Solution, evaluate, solve, unit_deadline_law
-from macgym.errors import require_count
-from macgym.law import stack_for_samples
+from macgym import InputError, Scenario, limits
+from macgym.errors import require_count, unknown
 from macgym.scenario import ScenarioLike
+from macgym.solver.entry import RATES
 from macgym.support.storage import to_json
 
 ROUNDS = 20
@@ -24,16 +24,39 @@ SETTLING_ROUNDS = 4
 #: The slots that score an off-grid scheduler along a curve, and at its end.
 CURVE_SLOTS = 50_000
 FINAL_SLOTS = 1_000_000
-_AUDIT_SLOTS = 100_000
 _TRIAL_STEPS = 1200
 
 Progress = Callable[[Run], None]
 
 
 def completed(settings: Settings) -> Settings:
-    """The settings, checked and with the default budget filled in."""
-    default = find_agent(settings.agent).steps * (2 if settings.refit else 1)
-    steps = default if settings.steps is None else settings.steps
+    """Check some settings, and fill in what they imply.
+
+    Args:
+        settings: As the user gave them.
+
+    Returns:
+        The same with the default budget, and with real rates for a joint agent and for `raw`.
+
+    Raises:
+        InputError: A setting is out of range, or does not go with the agent.
+    """
+    agent = find_agent(settings.agent)
+    if settings.rates not in RATES:
+        raise unknown("rates", settings.rates, RATES)
+    if settings.raw and settings.replay:
+        raise InputError("`raw=True` plays traces unrounded and `replay=True` rounded; choose one")
+    if settings.refit and agent.joint:
+        raise InputError(f"{settings.agent} always learns its law, so it takes no `refit=True`")
+    rates = "real" if settings.raw or agent.joint else settings.rates
+    default = agent.steps if rates == "grid" else agent.real_steps
+    if default is None:
+        asked = "`raw=True`" if settings.raw else '`rates="real"`'
+        raise InputError(
+            f"{settings.agent} sends only the rates of the grid. For {asked}, choose an `agent` "
+            f"from: {real_rate_agents()}."
+        )
+    steps = default * (2 if settings.refit else 1) if settings.steps is None else settings.steps
     require_count("steps", steps)
     require_count("seed", settings.seed, least=0)
     try:
@@ -42,7 +65,7 @@ def completed(settings: Settings) -> Settings:
         raise InputError(
             f"hyperparameters must be numbers, text, lists or tables: {error}"
         ) from None
-    return replace(settings, steps=steps)
+    return replace(settings, steps=steps, rates=rates)
 
 
 def train(
@@ -54,41 +77,59 @@ def train(
     resume: bool = False,
     progress: Progress | None = None,
 ) -> Run:
-    """Train one learner for each terminal, and return the finished run.
+    """Train a scheduler for each terminal.
 
-    The law is the optimal one or, with `settings.refit`, starts as the deadline-1 law and is
-    refitted to what the learners send. Scores never reach a learner: the result is always that
-    of the last round. With `out` every round is saved, and `resume` goes on from the last one.
+    The law is the solver's, unless the agent learns it or `settings.refit` refits it. Past the
+    solvers' limits it is the best that a simulation finds. Scores never reach a learner: the
+    result is always that of the last round.
+
+    Args:
+        scenario: A `Scenario`, a built-in name or a path.
+        settings: The agent and how it trains. By default PPO on the grid.
+        out: A folder in which every round is saved.
+        force: Replace the run in `out`. No other file there is touched.
+        resume: Go on from the last round in `out`, with the result of an unbroken run.
+        progress: Called with the run after each round.
+
+    Returns:
+        The finished run, with its `schedulers`, `law`, `curve` and `result`.
+
+    Raises:
+        InputError: A setting is wrong, or `out` is in use or holds another run.
+        LimitError: A tabular agent has too many states, or powers overflow.
     """
     scenario, settings = Scenario.load(scenario), completed(settings or Settings())
     if force and resume:
-        raise InputError("--force replaces a run and --resume goes on with it; choose one")
+        raise InputError(
+            "`force=True` replaces a run and `resume=True` goes on with it; choose one"
+        )
+    limits.check_scales(scenario)
     folder = None if out is None else RunFolder(out)
+    logs = folder.logs if folder and settings.tensorboard else None
     if folder and resume and folder.holds_run:
         run = folder.load()
         check_same(run, scenario, settings, folder)
         if run.result:
             return run
-        learners = _learners(run, folder)
-        for index, learner in enumerate(learners if run.curve else ()):
-            learner.load(folder.learner_files(index))
+        team = build_team(run.scenario, settings, run.law, logs)
+        if run.curve:
+            team.load([folder.learner_files(index) for index in range(len(scenario))])
     else:
         if folder:
             folder.check_free(force)
-        optimum = solve(scenario, interruptible=False)
-        run = Run(
-            scenario, settings, unit_deadline_law(scenario) if settings.refit else optimum.law
-        )
+        law = first_law(scenario, settings)
         if settings.hyperparameters:  # A trial, so that a bad one fails before any file changes.
-            _learners(run, None)[0].learn(_TRIAL_STEPS, 0)
-        learners = _learners(run, folder)
+            build_team(scenario, settings, law).learn(_TRIAL_STEPS, [0] * len(scenario))
+        team = build_team(scenario, settings, law, logs)
+        run = Run(scenario, settings, team.law)
         if folder:
             folder.start(run)
-    with _score_log(folder if settings.tensorboard else None) as log:
+    judge = Judge(run.scenario, settings, FINAL_SLOTS)
+    with _score_log(logs and logs / "score") as log:
         while not run.result:
-            _train_round(run, learners)
+            _train_round(run, team, judge)
             if folder:
-                folder.save(run, [learner.save() for learner in learners])
+                folder.save(run, team.save())
             log(run.curve[-1])
             if progress:
                 progress(run)
@@ -96,7 +137,17 @@ def train(
 
 
 def check_same(run: Run, scenario: Scenario, settings: Settings, folder: RunFolder) -> None:
-    """Refuse to take a saved run for one with another scenario or other settings."""
+    """Refuse to take a saved run for one with another scenario or other settings.
+
+    Args:
+        run: What `folder` holds.
+        scenario: The scenario that is asked for.
+        settings: The completed settings that are asked for.
+        folder: Named in the message.
+
+    Raises:
+        InputError: They differ.
+    """
     if not run.scenario.resembles(scenario):
         raise InputError(f"{folder.path} was started on another scenario, {run.scenario.name}")
     for name, saved in asdict(run.settings).items():
@@ -104,59 +155,25 @@ def check_same(run: Run, scenario: Scenario, settings: Settings, folder: RunFold
             raise InputError(f"{folder.path} was started with {name} = {saved}, not {given}")
 
 
-def _seed(*parts: int) -> int:
-    return int(np.random.SeedSequence(parts).generate_state(1)[0] >> 1)
-
-
-def _learners(run: Run, folder: RunFolder | None) -> list[Learner]:
-    settings, build = run.settings, find_agent(run.settings.agent).build
-    assert settings.steps is not None
-    if settings.replay:
-        run.scenario.replay_length()
-    logs = folder.logs if folder and settings.tensorboard else None
-    return [
-        build(
-            Task(
-                run.scenario,
-                index,
-                run.law,
-                settings.steps,
-                _seed(settings.seed, index),
-                settings.hyperparameters,
-                settings.replay,
-                logs and logs / f"terminal_{index}",
-            )
-        )
-        for index in range(len(run.scenario))
-    ]
-
-
-def _train_round(run: Run, learners: list[Learner]) -> None:
+def _train_round(run: Run, team: Team, judge: Judge) -> None:
     settings, number, started = run.settings, len(run.curve) + 1, time.perf_counter()
     assert settings.steps is not None
-    usages = [
-        learner.learn(settings.steps * number // ROUNDS, _seed(settings.seed, index, number))
-        for index, learner in enumerate(learners)
-    ]
-    if settings.refit and number <= ROUNDS - SETTLING_ROUNDS and all(usages):
-        run.law = stack_for_samples(run.scenario, [usage for usage in usages if usage])
-        for learner in learners:
-            learner.set_law(run.law)
-    run.schedulers = [learner.scheduler() for learner in learners]
+    seeds = [derived_seed(settings.seed, index, number) for index in range(len(run.scenario))]
+    team.learn(settings.steps * number // ROUNDS, seeds)
+    if settings.refit and number <= ROUNDS - SETTLING_ROUNDS:
+        assert isinstance(team, SeparateLearners)
+        team.refit()
+    run.law, run.schedulers = team.law, team.schedulers()
     seconds = time.perf_counter() - started + (run.curve[-1].seconds if run.curve else 0)
-    optimum = solve(run.scenario, interruptible=False)
-    slots = FINAL_SLOTS if number == ROUNDS else CURVE_SLOTS
-    score = evaluate(run.scenario, run.schedulers, run.law, slots=slots)
-    gap = optimum.gap(score.power)
-    run.curve.append(
-        CurvePoint(learners[0].steps_done, score.power, gap, score.exact, score.ci95, seconds)
-    )
+    scored = judge.score(run.schedulers, run.law, FINAL_SLOTS if number == ROUNDS else CURVE_SLOTS)
+    run.curve.append(judge.point(team.steps_done, scored, seconds))
     if number == ROUNDS:
-        run.result = _result(run, optimum)
+        untrained = build_team(run.scenario, settings, first_law(run.scenario, settings))
+        run.result = judge.result(team, scored, run.curve[-1], untrained)
 
 
 @contextmanager
-def _score_log(folder: RunFolder | None) -> Iterator[Callable[[CurvePoint], None]]:
+def _score_log(folder: os.PathLike[str] | None) -> Iterator[Callable[[CurvePoint], None]]:
     """Writes scores for TensorBoard into the folder, if there is one."""
     if folder is None:
         yield lambda point: None
@@ -164,20 +181,9 @@ def _score_log(folder: RunFolder | None) -> Iterator[Callable[[CurvePoint], None
     from torch.utils.tensorboard.writer import SummaryWriter
 
     def log(point: CurvePoint) -> None:
-        writer.add_scalar("power", point.power, point.steps)
-        writer.add_scalar("gap", point.gap, point.steps)
+        for name in ("power", "gap", "real_gap"):
+            if (value := getattr(point, name)) is not None:
+                writer.add_scalar(name, value, point.steps)
 
-    with SummaryWriter(folder.logs / "score", flush_secs=5) as writer:
+    with SummaryWriter(folder, flush_secs=5) as writer:
         yield log
-
-
-def _result(run: Run, optimum: Solution) -> Result:
-    audit = evaluate(run.scenario, run.schedulers, run.law, exact=False, slots=_AUDIT_SLOTS)
-    return Result(
-        **asdict(run.curve[-1]),
-        optimum=optimum.power,
-        proved=optimum.proved,
-        iteropt=optimum.history[-1],
-        outages=audit.outages,
-        late=audit.late,
-    )

@@ -45,8 +45,7 @@ class CurvePoint:
         exact: Whether `power` comes from the Markov chain, and not from a simulation.
         ci95: Half the width of its 95% interval: 0 if exact, infinite if none can be given.
         seconds: The time spent on training so far, without scoring.
-        real_gap: The gap from the optimum at real rates, for a run at real rates within the
-            solver's limits.
+        real_gap: The same for the optimum at real rates.
     """
 
     steps: int
@@ -81,13 +80,12 @@ class Result:
         steps: The slots that each terminal played.
         seconds: The time spent on training, without scoring.
         real_gap: `power / real_optimum - 1`.
-        real_optimum: What the solver's best scheme spends at real rates. Runs on the grid do
-            not compute it.
+        real_optimum: What the solver's best scheme spends at real rates.
         lower_bound: No scheme of the kind in `lower_bound_kind` spends less.
         lower_bound_kind: "grid" bounds schemes on the grid, "real" bounds all schemes, and
             "clairvoyant" bounds even those that know the future, on one path.
         lower_bound_ci95: The interval of a clairvoyant bound.
-        no_optimum: Why the optimum for this run's kind of rates is None.
+        no_optimum: Why `optimum` or `real_optimum` is None.
         untrained: The power of the same agent and seed before any training, under its first law.
         untrained_ci95: The interval of `untrained`.
         dd: The power of the heuristic DD, with its beta and law tuned on other draws.

@@ -1,24 +1,24 @@
 """macgym train"""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from agents import Run, Settings, load_run, train
 from agents.loops.training import ROUNDS, completed
-from agents.store.records import Result
+from agents.store.records import CurvePoint
 from agents.store.runs import RunFolder
-from macgym import InputError, Scenario, solve
-from macgym.support.storage import to_json, write_atomically
+from macgym import InputError, Scenario
+from macgym.support.storage import to_json
 from macgym_lab.commands.inputs import load_scenario, parse_overrides, seed_range
 from macgym_lab.console import emit, progress_bar, say, show
-from macgym_lab.describe import OFF_GRID_NOTE, optimum_caveat
-from macgym_lab.folders import new_folder
+from macgym_lab.folders import OutFolder, new_folder
 from macgym_lab.plots import png
 from macgym_lab.plots.learning import learning_figure
-from macgym_lab.seeds import Summary, in_parallel
-from macgym_lab.tables import Table, percent, power_text
+from macgym_lab.seeds import in_parallel
+from macgym_lab.tables import percent
+from macgym_lab.training_results import training_json, training_table
 
 
 def run(
@@ -32,6 +32,7 @@ def run(
     force: bool,
     as_json: bool,
 ) -> None:
+    """Train, save and show one run for each seed. `chosen` holds the `Settings` that were given."""
     if resume and out is None:
         raise InputError("--resume needs --out, the folder of the run")
     saved = load_run(out) if out and resume and RunFolder(out).holds_run else None
@@ -48,21 +49,24 @@ def run(
     if overrides:
         chosen = {**chosen, "hyperparameters": parse_overrides(overrides)}
     settings = completed(replace(saved.settings if saved else Settings(), **chosen))
+    if chosen.get("rates", settings.rates) != settings.rates:
+        cause = "--raw" if settings.raw else f"--agent {settings.agent}"
+        raise InputError(f"{cause} sends real rates, so it does not go with --rates grid")
     out = out or new_folder(scenario.name, settings.agent, f"seed{settings.seed}")
+    folder = OutFolder(out, ["curve.png", *["summary.json"] * (seeds > 1)])
     try:
         runs = _train(scenario, settings, seed_range(settings.seed, seeds), out, resume, force)
     except KeyboardInterrupt:
         say(f"Interrupted. To go on, repeat the command with: --out {out} --resume", as_json=True)
         raise
-    results = [each.result for each in runs if each.result]
-    summary = _summary(runs, results, out)
+    summary = training_json(runs, out)
     if seeds > 1:
-        write_atomically(out / "summary.json", to_json(summary))
-    write_atomically(out / "curve.png", png(learning_figure(runs)))
+        folder.write("summary.json", to_json(summary))
+    folder.write("curve.png", png(learning_figure(runs)))
     if as_json:
         emit(summary)
     else:
-        show(_table(runs, results, out))
+        show(training_table(runs, out))
 
 
 def _train(
@@ -74,60 +78,23 @@ def _train(
             update(0, ROUNDS, "starting")
 
             def report(run: Run) -> None:
-                update(
-                    len(run.curve),
-                    ROUNDS,
-                    f"{run.curve[-1].steps:,} steps, gap {percent(run.curve[-1].gap)}",
-                )
+                update(len(run.curve), ROUNDS, _stage(run.curve[-1], settings))
 
             return [job(settings, out, progress=report)]
         if RunFolder(out).holds_run:
             raise InputError(f"{out} holds a single run; several seeds need a folder of their own")
         if not (resume or force):
             RunFolder(out).check_free(force=False)
+        for each in (RunFolder(out / f"seed-{seed}") for seed in seeds):
+            if not (resume and each.holds_run):  # All are checked before any seed trains.
+                each.check_free(force)
         return in_parallel(
             [partial(job, replace(settings, seed=seed), out / f"seed-{seed}") for seed in seeds],
             update,
         )
 
 
-def _summary(runs: list[Run], results: list[Result], out: Path) -> dict[str, Any]:
-    about = {"scenario": runs[0].scenario.name, "agent": runs[0].settings.agent, "out": str(out)}
-    each = [
-        {"seed": run.settings.seed, **asdict(result)}
-        for run, result in zip(runs, results, strict=True)
-    ]
-    if len(runs) == 1:
-        return {**about, **each[0]}
-    return {
-        **about,
-        "power": Summary.of([result.power for result in results]).median,
-        "optimum": results[0].optimum,
-        **Summary.of([result.gap for result in results]).as_gap(),
-        "seeds": each,
-    }
-
-
-def _table(runs: list[Run], results: list[Result], out: Path) -> Table:
-    rows = [
-        [
-            str(run.settings.seed),
-            f"{result.steps:,}",
-            power_text(result.power, result.ci95),
-            power_text(result.optimum),
-            percent(result.gap),
-            "exact" if result.exact else "simulated",
-            str(result.outages),
-            f"{result.late:g}",
-            f"{result.seconds:.0f} s",
-        ]
-        for run, result in zip(runs, results, strict=True)
-    ]
-    notes = optimum_caveat(solve(runs[0].scenario))
-    if len(runs) > 1:
-        notes.append(f"Over {len(runs)} seeds: {Summary.of([result.gap for result in results])}.")
-    if any(result.gap < 0 and not result.exact for result in results):
-        notes.append(OFF_GRID_NOTE)
-    headings = ["seed", "steps", "power", "optimum", "gap", "method", "outages", "late", "time"]
-    title = f"{runs[0].scenario.name}: {runs[0].settings.agent}"
-    return Table(title, headings, rows, ("method",), [*notes, f"Saved in {out}"])
+def _stage(point: CurvePoint, settings: Settings) -> str:
+    name, gap = ("gap", point.gap) if settings.rates == "grid" else ("real gap", point.real_gap)
+    score = f"power {point.power:.4g}" if gap is None else f"{name} {percent(gap)}"
+    return f"{point.steps:,} steps, {score}"

@@ -1,0 +1,173 @@
+"""The buffer and the law in torch, for training a network of your own through them.
+
+No draw depends on what a terminal sends, and both the buffer and the law are piecewise smooth in
+the rate. So along sampled paths, autograd gives the gradient of the power itself.
+"""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from macgym import InputError, SharedLaw
+from macgym.errors import require_count
+from macgym.law.curve import LN4
+
+#: The part of each layer that is always shared equally, so that no terminal's price jumps.
+_EQUAL_PART = 1e-3
+
+
+class DifferentiableBuffer:
+    """A batch of deadline buffers, kept as cumulative debt so that sending has a gradient.
+
+    `owed[..., d]` is what must leave within `d + 1` slots. A slot is `arrive`, then `send`.
+
+    Args:
+        deadline: The slots in which each bit must leave.
+        shape: The shape of the batch. All buffers start empty.
+        dtype: The type of the tensors, by default torch's.
+        device: Their device, by default torch's.
+
+    Raises:
+        InputError: `deadline` is not a positive whole number.
+    """
+
+    def __init__(
+        self,
+        deadline: int,
+        shape: Sequence[int] = (),
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+    ) -> None:
+        require_count("deadline", deadline)
+        self.owed = torch.zeros(*shape, deadline, dtype=dtype, device=device)
+        self._slots = torch.arange(1, deadline + 1, dtype=self.owed.dtype, device=device)
+
+    @property
+    def entries(self) -> Tensor:
+        """The buffers as the environments show them: the bits due in each slot."""
+        return torch.diff(self.owed, prepend=torch.zeros_like(self.owed[..., :1]))
+
+    @property
+    def steady_rates(self) -> Tensor:
+        """The steady rate that meets each deadline. The largest is the robust rate."""
+        return self.owed / self._slots
+
+    def arrive(self, bits: Tensor) -> None:
+        """Add an arrival to each buffer.
+
+        Args:
+            bits: The arrivals, in the shape of the batch.
+        """
+        self.owed = torch.cat([self.owed[..., :-1], self.owed[..., -1:] + bits[..., None]], -1)
+
+    def send(self, rate: Tensor) -> Tensor:
+        """Send the most urgent bits, and move on by a slot.
+
+        Args:
+            rate: The wanted rates, in the shape of the batch.
+
+        Returns:
+            The rates sent: the nearest legal ones. A rate that had to move passes no gradient
+            to the wanted one.
+        """
+        sent = torch.minimum(torch.maximum(rate, self.owed[..., 0]), self.owed[..., -1])
+        later = torch.cat([self.owed[..., 1:], self.owed[..., -1:]], -1)
+        self.owed = torch.relu(later - sent[..., None])
+        return sent
+
+    def play(
+        self,
+        policy: Callable[["DifferentiableBuffer", Tensor], Tensor],
+        arrivals: Tensor,
+        gains: Tensor,
+    ) -> Tensor:
+        """Run a policy along paths, from the buffers as they are.
+
+        Args:
+            policy: Gives the wanted rates for this object, after an arrival, and a slot's gains.
+            arrivals: A row for each slot, each in the shape of the batch.
+            gains: The same for the power gains.
+
+        Returns:
+            The rates sent, in the shape of `arrivals`.
+        """
+        sent = []
+        for bits, gain in zip(arrivals, gains, strict=True):
+            self.arrive(bits)
+            sent.append(self.send(policy(self, gain)))
+        return torch.stack(sent)
+
+    def detach(self) -> None:
+        """Keep the bits but forget their gradients, between two updates."""
+        self.owed = self.owed.detach()
+
+
+class DifferentiableLaw(torch.nn.Module):
+    """A `macgym.SharedLaw` whose shares are learned. At any parameters it is free of outage.
+
+    Each layer's shares are a softmax of a row of `logits`, which start at 0: equal TDMA. Above
+    the last layer all terminals share equally. It computes in double precision, because powers
+    span many decades.
+
+    Args:
+        terminals: How many terminals share the channel.
+        layers: How many layers have shares of their own.
+        thickness: Each layer's thickness in bits. Together they should cover the sum of the
+            terminals' highest rates.
+
+    Raises:
+        InputError: A count or the thickness is not positive.
+    """
+
+    def __init__(self, terminals: int, layers: int = 128, thickness: float = 1 / 16) -> None:
+        super().__init__()
+        require_count("terminals", terminals)
+        require_count("layers", layers)
+        if not 0 < thickness < float("inf"):
+            raise InputError(f"thickness must be a positive number, not {thickness!r}")
+        self.thickness = float(thickness)
+        self.logits = torch.nn.Parameter(torch.zeros(layers, terminals, dtype=torch.float64))
+
+    @property
+    def shares(self) -> Tensor:
+        """A row for each layer and a column for each terminal."""
+        free = torch.softmax(self.logits.double(), 1)
+        return (1 - _EQUAL_PART) * free + _EQUAL_PART / self.logits.shape[1]
+
+    def forward(self, rates: Tensor) -> Tensor:
+        """Price some rates.
+
+        Args:
+            rates: Rates of 0 or more. The first axis is the terminal; any others may follow.
+
+        Returns:
+            The received powers, in the shape of `rates`. Divide by the gain for transmit power.
+
+        Raises:
+            InputError: The first axis does not have an entry for each terminal.
+        """
+        layers, terminals = self.logits.shape
+        if rates.shape[:1] != (terminals,):
+            raise InputError(
+                f"rates needs a first axis of {terminals} terminals, not the shape "
+                f"{tuple(rates.shape)}"
+            )
+        pad, flat = torch.nn.functional.pad, rates.double().reshape(terminals, -1).contiguous()
+        shares = pad(self.shares.T, (0, 1), value=1 / terminals)
+        heights = self.thickness * torch.arange(layers + 1, dtype=flat.dtype, device=flat.device)
+        costs = shares * 4**heights
+        edges = pad(shares[:, :-1].cumsum(1) * self.thickness, (1, 0)).contiguous()
+        below = pad(costs[:, :-1].cumsum(1) * (4**self.thickness - 1), (1, 0))
+        layer = (torch.searchsorted(edges, flat, right=True) - 1).clamp_(min=0)
+        climb = (flat - edges.gather(1, layer)) / shares.gather(1, layer)
+        received = below.gather(1, layer) + costs.gather(1, layer) * torch.expm1(LN4 * climb)
+        return received.reshape(rates.shape)
+
+    def export(self) -> SharedLaw:
+        """The law as it stands.
+
+        Returns:
+            The same law without torch, for `macgym.evaluate` and the environments.
+        """
+        return SharedLaw(self.shares.detach().cpu().numpy(), self.thickness)
