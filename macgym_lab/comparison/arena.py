@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from baselines import Scheme
-from macgym import Evaluation, InputError, Scenario, SharedLaw, evaluate
+from macgym import Evaluation, InputError, Scenario, evaluate
 from macgym.errors import located, require_count
 from macgym.limits import check_scales, check_slots
 from macgym.scoring.evaluation import Control, fastest_form, score_paths
@@ -93,8 +93,7 @@ class Arena:
 
         Args:
             scheme: Its schedulers and law.
-            control: The real-rate solver's schedulers. They narrow the interval of a scheme
-                under shared layers; other laws keep the plain mean of their slots.
+            control: The real-rate solver's schedulers. which narrow the interval on drawn paths.
             paired: Keep each slot's power, in place of using `control`.
 
         Returns:
@@ -112,7 +111,6 @@ class Arena:
             if not result.exact:
                 return self._along_paths(scheme)
         else:
-            control = control if isinstance(scheme.law, SharedLaw) else None
             result = evaluate(*given, slots=self.slots, seed=self.seed, control=control)
         if result.exact:
             audit = evaluate(

@@ -137,7 +137,7 @@ def reading_guide(comparison: "Comparison") -> list[str]:
         reach = "on these slots" if comparison.recorded else "in the long run"
         notes.append(
             f"above bound: from the clairvoyant bound, {bound}. No scheduler under any fixed law "
-            f"spends less {reach}, even one that knows the future; the best real one spends more."
+            f"spends less {reach}, even one that knows the future. The optimum may be well above."
         )
     if comparison.solution:
         notes += optimum_caveat(comparison.solution)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import baselines
 from baselines import Scheme
-from macgym import Evaluation, InputError, Law, LimitError, Scenario, Solution, solve
+from macgym import Evaluation, InputError, Law, LimitError, Scenario, SharedLaw, Solution, solve
 from macgym.errors import located, unknown
 from macgym.scenario import ScenarioLike
 from macgym.scheduling.dd import check_beta
@@ -111,7 +111,9 @@ def compare(
         try:
             rows.append(judge.named_row(name))
         except LimitError as error:
-            left_out.setdefault(str(error), []).append(name)
+            said = str(error) in judge.reasons.values()
+            why = "past the solver's limits" if said else str(error).removesuffix(".")
+            left_out.setdefault(why, []).append(name)
     for name, entry in own.items():
         report(name)
         with located(name):
@@ -190,7 +192,9 @@ class _Judge:
         return self._played[name]
 
     def _score(self, scheme: Scheme) -> Played:
-        control = self.real.schedulers if self.real else None
+        # Beside a grid's optimum, whole layers and TDMA keep the released figure of each seed.
+        plain = self.solution is not None and not isinstance(scheme.law, SharedLaw)
+        control = self.real.schedulers if self.real and not plain else None
         return self.arena.play(scheme, control, paired=self.bound is not None)
 
     def named_row(self, name: str) -> Row:
@@ -253,10 +257,7 @@ class _Judge:
         )
         found.notes.extend(reading_guide(found))
         found.notes.extend(f"No optimum {kind}: {why}" for kind, why in self.reasons.items())
-        for why, names in left_out.items():
-            said = why in self.reasons.values()
-            cause = "past the solver's limits, as above." if said else why
-            found.notes.append(
-                f"{', '.join(names)} {'are' if names[1:] else 'is'} left out: {cause}"
-            )
+        found.notes.extend(
+            f"Left out: {', '.join(names)} ({why})." for why, names in left_out.items()
+        )
         return found
