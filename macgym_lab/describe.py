@@ -1,12 +1,13 @@
 """Scenarios, laws and schedulers in readable form."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
-from macgym import Law, Scenario, Scheduler, SharedLaw, Solution, StackLaw, TableScheduler
+from macgym import Law, Scenario, Scheduler, SharedLaw, Solution, StackLaw, TableScheduler, Terminal
 from macgym.law.curve import LN4
 from macgym.scenario import Distribution
 from macgym.scoring.chain import state_shares
@@ -50,17 +51,32 @@ def reading_notes(scenario: Scenario) -> list[str]:
     return lines
 
 
-def values_text(distribution: Distribution) -> str:
+def gain_text(gain: float, terminal: Terminal, digits: int = 3) -> str:
+    """A gain as its terminal's owner thinks of it.
+
+    Args:
+        gain: A power gain.
+        terminal: Whose. With a link, gains are path gains.
+        digits: The significant digits of a plain number.
+
+    Returns:
+        Decibels with a link, and otherwise the number.
+    """
+    return f"{10 * np.log10(gain):.1f} dB" if terminal.link else f"{gain:.{digits}g}"
+
+
+def values_text(distribution: Distribution, spell: Callable[[float], str] | None = None) -> str:
     """A source in one line.
 
     Args:
         distribution: Arrivals or gains.
+        spell: Gives a value's text, in place of four digits.
 
     Returns:
         Its values, with their long-run shares unless those are equal, and whether it has memory.
     """
     distinct = Distribution.of(distribution.values, distribution.probabilities)
-    values = [f"{value:.4g}" for value in distinct.values]
+    values = list(map(spell or "{:.4g}".format, distinct.values))
     if np.ptp(distinct.probabilities) > 1e-12:
         values = [
             f"{value} ({chance:.3g})"
@@ -83,7 +99,7 @@ def scenario_table(scenario: Scenario) -> Table:
         [
             str(index),
             values_text(each.arrivals),
-            values_text(each.gain),
+            values_text(each.gain, partial(gain_text, terminal=each, digits=4)),
             str(each.deadline),
             f"{each.weight:g}",
         ]
@@ -91,7 +107,10 @@ def scenario_table(scenario: Scenario) -> Table:
     ]
     headings = ["terminal", "arrivals", "gain", "deadline", "weight"]
     title = f"Terminals, on a grid of step {scenario.step:g}"
-    return Table(title, headings, rows, ("arrivals", "gain"), reading_notes(scenario))
+    link = (
+        [f"Link: {scenario.link}. Arrivals are in bits per channel use."] if scenario.link else []
+    )
+    return Table(title, headings, rows, ("arrivals", "gain"), link + reading_notes(scenario))
 
 
 def markov_sources(scenario: Scenario) -> Iterator[tuple[str, Distribution]]:
@@ -208,11 +227,13 @@ class Sample:
     """What one terminal did along a simulated path, slot by slot.
 
     Args:
+        terminal: Which.
         waiting: The bits in its buffer before it sent.
         gains: Its gain.
         rates: The rate that it sent.
     """
 
+    terminal: Terminal
     waiting: Floats
     gains: Floats
     rates: Floats
@@ -233,7 +254,7 @@ def sample_play(scenario: Scenario, schedulers: Sequence[Scheduler]) -> list[Sam
     for scheduler, terminal, path in zip(schedulers, scenario.terminals, paths, strict=True):
         rates = scheduler.run(terminal, path)
         waiting = np.maximum(np.cumsum(path.arrivals - rates) + rates, 0).round(9)
-        samples.append(Sample(waiting, path.gains, rates))
+        samples.append(Sample(terminal, waiting, path.gains, rates))
     return samples
 
 
@@ -245,9 +266,10 @@ def height_in_use(law: Law, samples: Sequence[Sample]) -> float:
         samples: One for each terminal.
 
     Returns:
-        The greatest height that any terminal filled its layers to, or 1 if nothing was sent.
+        The height that each terminal stayed below in 99.9% of slots, or 1 if nothing was sent.
     """
-    slopes = [law.derivative(index, each.rates.max()) for index, each in enumerate(samples)]
+    rates = [np.quantile(each.rates, 0.999) for each in samples]
+    slopes = [law.derivative(index, rate) for index, rate in enumerate(rates)]
     return max(float(np.log(max(slopes) / LN4) / LN4), 0) or 1.0
 
 
@@ -297,7 +319,8 @@ def sampled_rates_table(sample: Sample, index: int, max_rows: int) -> Table:
         means = [f"{rates.mean():.3g}" if len(rates) else MISSING for rates in cells]
         rows.append([f"{edges[row]:.3g} to {edges[row + 1]:.3g}", *means])
     title = f"Terminal {index}: the mean rate over {len(sample.rates):,} simulated slots"
-    return Table(title, ["bits waiting", *(f"gain {gain:.3g}" for gain in gains)], rows)
+    headings = [f"gain {gain_text(gain, sample.terminal)}" for gain in gains]
+    return Table(title, ["bits waiting", *headings], rows)
 
 
 @dataclass(frozen=True)
@@ -356,7 +379,11 @@ def scheduler_table(scheduler: TableScheduler, index: int, max_rows: int) -> Tab
     """
     terminal, grid = scheduler.space.terminal, rate_grid(scheduler, max_rows)
     rows = [
-        [f"{gain:.4g}", carried, *(MISSING if np.isnan(rate) else f"{rate:g}" for rate in rates)]
+        [
+            gain_text(gain, terminal, 4),
+            carried,
+            *(MISSING if np.isnan(rate) else f"{rate:g}" for rate in rates),
+        ]
         for gain, table in zip(terminal.gain.values, grid.rates, strict=True)
         for carried, rates in zip(grid.carried, table, strict=True)
     ]

@@ -139,6 +139,8 @@ def reading_guide(comparison: "Comparison") -> list[str]:
             f"above bound: from the clairvoyant bound, {bound}. No scheduler under any fixed law "
             f"spends less {reach}, even one that knows the future. The optimum may be well above."
         )
+    if comparison.scenario.link:
+        notes.append("power is in units of the noise power, and dBm gives it as transmitted.")
     if comparison.solution:
         notes += optimum_caveat(comparison.solution)
     if comparison.real:

@@ -1,18 +1,16 @@
 """Pictures of a law and its schedulers."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from macgym import Solution, TableScheduler
-from macgym_lab.describe import Sample, height_in_use, rate_grid, sample_play
+from macgym.solver import RealSolution
+from macgym_lab.describe import Sample, gain_text, height_in_use, rate_grid, sample_play
 from macgym_lab.plots import colour, panel_rows, panels
-
-if TYPE_CHECKING:
-    from macgym.solver import RealSolution
 
 _MAX_PICTURED = 6
 _HEAT_ROWS = 18
@@ -20,7 +18,7 @@ _MAX_DOTS = 3000
 _HEIGHT_LABEL = "sum-rate (a layer at x costs $4^x$)"
 
 
-def law_figure(solution: "Solution | RealSolution") -> Figure:
+def law_figure(solution: Solution | RealSolution) -> Figure:
     """A solution's law.
 
     Args:
@@ -34,19 +32,21 @@ def law_figure(solution: "Solution | RealSolution") -> Figure:
         draw_stack(layers, solution)
     else:
         draw_shares(layers, solution)
+    link = solution.scenario.link
+    scale = link.watts(1.0) if link else 1.0
     for index, terminal in enumerate(solution.scenario.terminals[:_MAX_PICTURED]):
         if terminal.peak_units:
             rates = np.linspace(0, terminal.arrivals.largest, 241)[8:]
             powers = solution.law.power(index, rates, terminal.gain.largest)
             curves.semilogy(
                 rates,
-                powers,
+                scale * powers,
                 color=colour(index),
-                label=f"terminal {index}, gain {terminal.gain.largest:.3g}",
+                label=f"terminal {index}, gain {gain_text(terminal.gain.largest, terminal)}",
             )
     curves.set(
         xlabel="rate (bits per channel use)",
-        ylabel="transmit power",
+        ylabel="transmit power" + (" (W)" if link else ""),
         title="What each terminal pays",
     )
     if curves.lines:
@@ -54,7 +54,7 @@ def law_figure(solution: "Solution | RealSolution") -> Figure:
     return figure
 
 
-def draw_shares(axes: Any, solution: "RealSolution") -> None:
+def draw_shares(axes: Any, solution: RealSolution) -> None:
     """Draw a law of shared layers: at each height, a bar divided among the terminals.
 
     Args:
@@ -107,7 +107,7 @@ def draw_stack(axes: Any, solution: Solution) -> None:
     )
 
 
-def real_schedulers_figure(solution: "RealSolution") -> Figure:
+def real_schedulers_figure(solution: RealSolution) -> Figure:
     """The rates that real-rate schedulers sent along a simulated path.
 
     Args:
@@ -130,7 +130,7 @@ def _draw_sample(axes: Any, sample: Sample) -> None:
     for rank, (gain, shade) in enumerate(zip(gains, shades, strict=True)):
         own = np.flatnonzero(sample.gains == gain)[: _MAX_DOTS // len(gains)]
         named = rank % (len(gains) // 7 + 1) == 0
-        label = f"gain {gain:.3g}" if named else None
+        label = f"gain {gain_text(gain, sample.terminal)}" if named else None
         axes.plot(sample.waiting[own], sample.rates[own], ".", ms=3, color=shade, label=label)
     most = sample.rates.max()
     axes.plot([0, most], [0, most], color="#888888", lw=0.8, ls=":", label="the whole buffer")
@@ -189,4 +189,5 @@ def draw_scheduler(axes: Any, index: int, scheduler: TableScheduler, gain: int) 
         xlabel="new arrival",
         ylabel="carried over" + (" (the most frequent)" if grid.omitted else ""),
     )
-    axes.set_title(f"Rates of terminal {index}, gain {terminal.gain.values[gain]:.3g}", size=10)
+    level = gain_text(terminal.gain.values[gain], terminal)
+    axes.set_title(f"Rates of terminal {index}, gain {level}", size=10)
