@@ -1,0 +1,147 @@
+"""A scenario and its sources in readable form."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from macgym import Scenario, Terminal
+from macgym.scenario import Distribution
+from macgym_lab.tables import Table, percent
+
+
+def reading_notes(scenario: Scenario) -> list[str]:
+    """What was read from traces, and what was adjusted on the way."""
+    lines = [f"note: {note}" for note in scenario.notes]
+    for index, terminal in enumerate(scenario.terminals):
+        for key, report in terminal.trace_reports().items():
+            place = f"terminal {index} {key}"
+            blank = f", {report.blank:,} blank" if report.blank else ""
+            slots = (
+                f", {report.slots:,} slots" if report.slots != report.rows - report.skipped else ""
+            )
+            lines.append(
+                f"{place}: read {report.source}: {report.rows:,} rows, {report.skipped:,} "
+                f"skipped{blank}{slots}, "
+                f"mean {report.mean:,.7g}, peak {report.peak:,.7g}; rounding to {report.levels} "
+                "levels added "
+                f"{percent(report.rounding_added, 1)} to the mean "
+                f"{'of 1/gain' if key == 'gain' else 'arrival'}"
+            )
+            lines += [f"note: {place}: {note}" for note in report.notes]
+            if report.correlated:
+                lines.append(
+                    f"warning: {place}: the lag-1 correlation is {report.correlation:.2f}, so the "
+                    "histogram's optimum is no bound on replay"
+                )
+    return lines
+
+
+def gain_text(gain: float, terminal: Terminal, digits: int = 3) -> str:
+    """A gain as its terminal's owner thinks of it.
+
+    Args:
+        gain: A power gain.
+        terminal: Whose. With a link, gains are path gains.
+        digits: The significant digits of a plain number.
+
+    Returns:
+        Decibels with a link, and otherwise the number.
+    """
+    return f"{10 * np.log10(gain):.1f} dB" if terminal.link else f"{gain:.{digits}g}"
+
+
+def values_text(distribution: Distribution, spell: Callable[[float], str] | None = None) -> str:
+    """A source in one line.
+
+    Args:
+        distribution: Arrivals or gains.
+        spell: Gives a value's text, in place of four digits.
+
+    Returns:
+        Its values, with their long-run shares unless those are equal, and whether it has memory.
+    """
+    distinct = Distribution.of(distribution.values, distribution.probabilities)
+    values = list(map(spell or "{:.4g}".format, distinct.values))
+    if np.ptp(distinct.probabilities) > 1e-12:
+        values = [
+            f"{value} ({chance:.3g})"
+            for value, chance in zip(values, distinct.probabilities, strict=True)
+        ]
+    kind = "frames: " if distribution.repeats else "Markov: " if distribution.has_memory else ""
+    return kind + ", ".join(values)
+
+
+def scenario_table(scenario: Scenario) -> Table:
+    """The terminals of a scenario.
+
+    Args:
+        scenario: Any scenario.
+
+    Returns:
+        A row for each terminal, with notes on what was read.
+    """
+    rows = [
+        [
+            str(index),
+            values_text(each.arrivals),
+            values_text(each.gain, partial(gain_text, terminal=each, digits=4)),
+            str(each.deadline),
+            f"{each.weight:g}",
+        ]
+        for index, each in enumerate(scenario.terminals)
+    ]
+    headings = ["terminal", "arrivals", "gain", "deadline", "weight"]
+    title = f"Terminals, on a grid of step {scenario.step:g}"
+    link = (
+        [f"Link: {scenario.link}. Arrivals are in bits per channel use."] if scenario.link else []
+    )
+    return Table(title, headings, rows, ("arrivals", "gain"), link + reading_notes(scenario))
+
+
+def markov_sources(scenario: Scenario) -> Iterator[tuple[str, Distribution]]:
+    """The sources that have memory.
+
+    Args:
+        scenario: Any scenario.
+
+    Yields:
+        Each one's name, such as "Terminal 0, gain", and the source.
+    """
+    for index, terminal in enumerate(scenario.terminals):
+        for key, source in {"arrivals": terminal.arrivals, "gain": terminal.gain}.items():
+            if source.has_memory:
+                yield f"Terminal {index}, {key}", source
+
+
+def state_labels(source: Distribution) -> list[str]:
+    """What to call each state of a source.
+
+    Args:
+        source: Arrivals or gains.
+
+    Returns:
+        Each state's value. The zeros between frames also count the slots since the last frame.
+    """
+    return [
+        f"0, slot {state + 1}" if source.repeats and not value else f"{value:.3g}"
+        for state, value in enumerate(source.values)
+    ]
+
+
+def transitions_table(name: str, source: Distribution) -> Table:
+    """The transitions of a chain.
+
+    Args:
+        name: What to call the source.
+        source: A source with memory.
+
+    Returns:
+        The chance of each next state (column) after each state (row).
+    """
+    labels = state_labels(source)
+    rows = [
+        [label, *(f"{chance:.3g}" for chance in row)]
+        for label, row in zip(labels, source.rows, strict=True)
+    ]
+    return Table(f"{name}: the chance of each next value", ["from", *labels], rows)
