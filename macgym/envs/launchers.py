@@ -5,6 +5,7 @@ import copy
 import functools
 import inspect
 import os
+import secrets
 import tempfile
 from collections.abc import Callable, Mapping
 from enum import Enum
@@ -90,8 +91,11 @@ def takes_config(**defaults: Any) -> Callable[[_Init], _Init]:
             # RLlib numbers its remote workers from 1, and the copies within each from 0.
             worker = max(getattr(config, "worker_index", 0) - 1, 0)
             workers = max(getattr(config, "num_workers", 0) or 0, worker + 1)
-            index = getattr(config, "vector_index", 0) * workers + worker
-            return init(self, **{**defaults, "copy_index": index, **config, **keywords})
+            index = (
+                checked_copy_index(None) or getattr(config, "vector_index", 0) * workers + worker
+            )
+            placed = {"copy_index": index} if "copy_index" in names else {}
+            return init(self, **{**defaults, **placed, **config, **keywords})
 
         return cast(_Init, call)
 
@@ -120,6 +124,10 @@ def checked_copy_index(given: CopyIndex) -> CopyIndex:
 
 
 def first_row(copy_index: CopyIndex, seed: int | None, length: int) -> int:
-    """Where a copy starts in a trace: copy 0 at row 0, then 1/2, 1/4, 3/4, 1/8, ... of the way."""
-    number = int((seed if copy_index == "seed" else copy_index) or 0)
+    """Where a copy starts in a trace: copy 0 at row 0, then 1/2, 1/4, 3/4, 1/8, ... of the way.
+
+    A copy that goes by its seed, and has none, starts anywhere.
+    """
+    number = seed if copy_index == "seed" else copy_index or 0
+    number = secrets.randbits(32) if number is None else int(number)
     return int(f"{number:b}"[::-1], 2) * length >> number.bit_length()

@@ -11,7 +11,7 @@ from gymnasium.vector.utils import batch_space
 
 from macgym.envs.attributes import CopyAttributes
 from macgym.envs.copies import Copies, View
-from macgym.envs.launchers import PlainSpec
+from macgym.envs.launchers import PlainSpec, takes_config
 from macgym.envs.problem import (
     DEFAULT_SCENARIO,
     EPISODE_SLOTS,
@@ -39,7 +39,8 @@ class TerminalVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):  #
     When traces are played, the copies start evenly spaced along them. All share one law.
 
     Args:
-        num_envs: The number of copies.
+        num_envs: The number of copies. A dict in its place holds all the arguments, as RLlib's
+            `env_config` does.
         scenario: A `Scenario`, a built-in name or a path.
         terminal: Whose scheduler this is, counted from 0.
         law: A `Law` or its name.
@@ -63,6 +64,7 @@ class TerminalVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):  #
     }
     setup = renamed_attribute("problem")
 
+    @takes_config()
     def __init__(
         self,
         num_envs: int = 1,

@@ -184,6 +184,7 @@ def test_one_dict_may_hold_all_arguments():
     env = TerminalEnv(Context(scenario=RAMP, replay=True))
     assert env.reset()[0].tolist() == [2]
     assert [env.step(0)[3] for _ in range(1000)] == [False] * 999 + [True]
+    assert macgym.TerminalVectorEnv({"num_envs": 3}).reset()[0].shape[0] == 3
     assert TerminalEnv({}).scenario.name == "starter"
     assert len(parallel_env({"scenario": "mixed-three", "max_cycles": 5}).possible_agents) == 3
     with pytest.raises(InputError, match="Did you mean 'scenario'"):
@@ -199,6 +200,7 @@ def test_copies_replay_different_rows_and_a_lone_one_starts_at_the_first():
         1,
         3,
     ]
+    assert len(set(gym.make_vec(ENV_ID, 12, "sync", **options).reset()[0][:, 0])) > 1
     assert gym.make(ENV_ID, **options).reset(seed=7)[0].tolist() == [0]
     assert parallel_env(copy_index="seed", **options).reset(seed=3)[0]["terminal_0"] == [3]
     vector = gym.make_vec(ENV_ID, 2, max_episode_steps=3, **options)
