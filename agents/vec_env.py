@@ -1,5 +1,7 @@
 """The compiled vector environment behind Stable-Baselines3's `VecEnv` interface."""
 
+import inspect
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -11,10 +13,18 @@ from macgym import InputError, TerminalVectorEnv
 
 
 class TerminalVecEnv(VecEnv):
-    """`num_envs` copies of `macgym/Terminal-v0`, with its arguments, for any SB3 algorithm.
+    """Copies of `macgym/Terminal-v0` for any Stable-Baselines3 algorithm, stepped in compiled code.
 
-    MaskablePPO finds the masks by itself. With `infos=False` each step's `info` holds only what
-    SB3 needs at an episode's end, which is faster.
+    It answers as a `DummyVecEnv` of single environments does, and MaskablePPO finds its masks. The
+    copies share their law and settings, so those change for all at once.
+
+    Args:
+        num_envs: The number of copies.
+        infos: False leaves in each step's `info` only what an episode's end needs, which is faster.
+        **arguments: Those of `macgym.TerminalVectorEnv`.
+
+    Raises:
+        InputError: For an argument that cannot be used.
     """
 
     def __init__(self, num_envs: int = 1, *, infos: bool = True, **arguments: Any) -> None:
@@ -23,12 +33,18 @@ class TerminalVecEnv(VecEnv):
         )
         self._infos = infos
         self._actions: Any = None
+        #: The attributes that `set_attr` added, by name and copy.
+        self._own: dict[str, dict[int, Any]] = {}
         super().__init__(
             num_envs, self.vector.single_observation_space, self.vector.single_action_space
         )
 
     def reset(self) -> Any:
-        observations, _ = self.vector.reset(seed=self._seeds[0], options=self._options[0])
+        if len(self._options) != self.num_envs:
+            raise InputError(f"there are {len(self._options)} options for {self.num_envs} copies")
+        starts = [(options or {}).get("start") for options in self._options]
+        observations, info = self.vector.reset(seed=self._seeds, options={"start": starts})
+        self.reset_infos[:] = self._each(info)
         self._reset_seeds()
         self._reset_options()
         return observations
@@ -40,13 +56,20 @@ class TerminalVecEnv(VecEnv):
         observations, rewards, _, truncated, info = self.vector.step(self._actions)
         #: The slot just played, as arrays, whether or not it ended an episode.
         self.last_info: dict[str, Any] = info.get("final_info", info)
-        keys = [key for key in self.last_info if self._infos and not key.startswith("_")]
-        infos = [{key: self.last_info[key][env] for key in keys} for env in range(self.num_envs)]
-        for own, final in zip(infos, info.get("final_obs", ()), strict=False):
-            own.update({"terminal_observation": final, "TimeLimit.truncated": True})
+        infos = self._each(self.last_info, {"TimeLimit.truncated": False})
+        if "final_obs" in info:
+            starting = self._each(info)
+            for copy in np.flatnonzero(truncated).tolist():
+                final = {
+                    "terminal_observation": info["final_obs"][copy],
+                    "TimeLimit.truncated": True,
+                }
+                infos[copy].update(final)
+                self.reset_infos[copy] = starting[copy]
         return observations, rewards, truncated, infos
 
     def action_masks(self) -> Any:
+        """The legal grid rates, a row for each copy."""
         return self.vector.action_masks()
 
     def env_method(
@@ -55,17 +78,35 @@ class TerminalVecEnv(VecEnv):
         chosen = list(self._get_indices(indices))
         if method_name == "action_masks":
             return list(self.action_masks()[chosen])
-        if method_name == "render":
-            return [(self.vector.render() or [None] * self.num_envs)[env] for env in chosen]
-        self._require_all(chosen)
-        return [getattr(self.vector, method_name)(*arguments, **keywords)] * len(chosen)
+        if method_name in ("reset", "step"):
+            raise InputError(f"the copies {method_name} together: call this VecEnv's own method")
+        if method_name == "set_law":
+            self._require_all(chosen)
+        results = self.vector.call(method_name, *arguments, **keywords)
+        return [results[copy] for copy in chosen]
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        return [getattr(self.vector, attr_name)] * len(list(self._get_indices(indices)))
+        chosen = list(self._get_indices(indices))
+        if attr_name in self._own:
+            if not self._own[attr_name].keys() >= set(chosen):
+                raise AttributeError(f"not every copy has an attribute {attr_name!r}")
+            return [self._own[attr_name][copy] for copy in chosen]
+        if attr_name == "frame" or inspect.ismethod(getattr(self.vector, attr_name)):
+            return [partial(self._call_one, attr_name, copy) for copy in chosen]
+        values = self.vector.get_attr(attr_name)
+        return [values[copy] for copy in chosen]
+
+    def has_attr(self, attr_name: str) -> bool:
+        known = hasattr(type(self.vector), attr_name)  # A property may raise before a reset.
+        return known or super().has_attr(attr_name)
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        self._require_all(list(self._get_indices(indices)))
-        setattr(self.vector, attr_name, value)
+        chosen = list(self._get_indices(indices))
+        if hasattr(type(self.vector), attr_name) or attr_name in vars(self.vector):
+            self._require_all(chosen)
+            self.vector.set_attr(attr_name, [value] * self.num_envs)
+        else:
+            self._own.setdefault(attr_name, {}).update(dict.fromkeys(chosen, value))
 
     def get_images(self) -> list[Any]:
         return self.env_method("render")
@@ -77,6 +118,19 @@ class TerminalVecEnv(VecEnv):
 
     def close(self) -> None:
         self.vector.close()
+
+    def _call_one(self, name: str, copy: int, *arguments: Any, **keywords: Any) -> Any:
+        return self.env_method(name, *arguments, indices=copy, **keywords)[0]
+
+    def _each(self, info: dict[str, Any], fixed: dict[str, Any] | None = None) -> list[Any]:
+        """A vector environment's `info`, as one for each copy."""
+        if not self._infos:
+            return [{} for _ in range(self.num_envs)]
+        keys = [key for key in info if not key.startswith(("_", "final_"))]
+        columns = [info[key].tolist() if info[key].ndim == 1 else info[key] for key in keys]
+        return [
+            dict(zip(keys, row, strict=True), **fixed or {}) for row in zip(*columns, strict=True)
+        ]
 
     def _require_all(self, chosen: list[int]) -> None:
         if len(np.unique(chosen)) != self.num_envs:

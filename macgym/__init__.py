@@ -22,6 +22,7 @@ from macgym.limits import estimate
 from macgym.scenario import Distribution, Link, RawSplit, Scenario, Terminal, builtin_names
 from macgym.scheduling.scheduler import FunctionScheduler, Scheduler, TableScheduler
 from macgym.scoring.evaluation import Evaluation, evaluate
+from macgym.scoring.policy import Score, score
 from macgym.solver import (
     RealSolution,
     Solution,
@@ -51,6 +52,7 @@ __all__ = [
     "RealSolution",
     "Scenario",
     "Scheduler",
+    "Score",
     "SharedLaw",
     "Solution",
     "StackLaw",
@@ -70,6 +72,7 @@ __all__ = [
     "parallel_env",
     "read_trace",
     "real_response",
+    "score",
     "solve",
     "tdma_law",
     "unit_deadline_law",

@@ -51,9 +51,11 @@ _CONSTANTS = (numbers.Number, str, bytes, type(None), np.generic, np.dtype, rang
 _MOST_OBJECTS = 1_000_000
 _BYTES_PER_CALL = 2000
 
+KnownParts = Callable[[object], list[Any] | None]
 
-class _Impure(Exception):
-    pass
+
+class Impure(Exception):
+    """Something was reached that may remember, or draw at random."""
 
 
 class Watch:
@@ -79,18 +81,18 @@ class Watch:
         return b"|".join(map(_content, self._data))
 
 
-def watch(target: object, verdict: Callable[[object], bool | None]) -> Watch | None:
+def watch(target: object, known_parts: KnownParts) -> Watch | None:
     """Inspect a function or a callable object.
 
     Args:
         target: What will be called.
-        verdict: Says of each thing reached that it is pure (True) or not (False), or leaves it to
-            be inspected (None).
+        known_parts: For each thing reached, the only parts of it that need inspecting, or None
+            for all. It may raise `Impure`.
 
     Returns:
         A `Watch` to consult after each call, or None if the target cannot be shown to be pure.
     """
-    reach = _Reach(verdict)
+    reach = _Reach(known_parts)
     try:
         reach.explore(target)
         return Watch(reach.data)
@@ -101,10 +103,10 @@ def watch(target: object, verdict: Callable[[object], bool | None]) -> Watch | N
 class _Reach:
     """Code does not say whose attribute it reads, so each name is tried on each owner."""
 
-    def __init__(self, verdict: Callable[[object], bool | None]) -> None:
+    def __init__(self, known_parts: KnownParts) -> None:
         self.data: list[Any] = []
-        self._verdict = verdict
-        self._names = {"forward"}
+        self._known_parts = known_parts
+        self._names = {"forward", "rates"}  # Libraries and `tabulate` call these by name.
         self._owners: list[tuple[Any, set[str]]] = []
 
     def explore(self, target: object) -> None:
@@ -115,9 +117,10 @@ class _Reach:
                 thing = waiting.pop()
                 if id(thing) not in seen and not isinstance(thing, _CONSTANTS):
                     seen[id(thing)] = thing
-                    if (known := self._verdict(thing)) is False or len(seen) > _MOST_OBJECTS:
-                        raise _Impure
-                    waiting += [] if known else self._parts(thing)
+                    if len(seen) > _MOST_OBJECTS:
+                        raise Impure
+                    known = self._known_parts(thing)
+                    waiting += self._parts(thing) if known is None else known
             for owner, tried in self._owners:
                 waiting += _attributes(owner, self._names - tried)
                 tried |= self._names
@@ -145,7 +148,7 @@ class _Reach:
         if _is_model(thing) or (_module(kind) == "torch" and kind.__name__ in ("dtype", "device")):
             return []
         if not (kind.__new__ is object.__new__ or kind is SimpleNamespace):
-            raise _Impure  # Its state lies in compiled code, as that of a generator does.
+            raise Impure  # Its state lies in compiled code, as that of a generator does.
         from_library = any(map(_library, kind.__mro__[:-1]))
         return [
             *self._methods(kind),
@@ -156,8 +159,8 @@ class _Reach:
     def _callable_parts(self, thing: Any) -> Iterable[Any]:
         owner = getattr(thing, "__self__", None)
         if owner is not None and not isinstance(owner, ModuleType):
-            if _is_model(owner) or self._verdict(owner):
-                return []
+            if _is_model(owner) or self._known_parts(owner) is not None:
+                return [owner]
             return [owner, getattr(thing, "__func__", None)]
         name = getattr(thing, "__name__", "")
         if isinstance(thing, np.ufunc) and "(vectorized)" not in name:
@@ -173,11 +176,11 @@ class _Reach:
             return [*defaults, *_closure(thing), *self._read(thing, thing.__code__)]
         elif isinstance(thing, type) and thing.__new__ is object.__new__:
             return [*self._owner(thing), *self._methods(thing), thing.__init__]  # type: ignore[misc]
-        raise _Impure
+        raise Impure
 
     def _owner(self, thing: Any, readable: object = True) -> list[Any]:
         if not readable:
-            raise _Impure
+            raise Impure
         self._owners.append((thing, set()))
         return []
 
@@ -196,14 +199,14 @@ class _Reach:
             operation, name = instruction.opname, instruction.argval
             outer = operation == "STORE_DEREF" and name in function.__code__.co_freevars
             if operation in _STORES or outer:
-                raise _Impure
+                raise Impure
             if operation in _ATTRIBUTE_READS:
                 if name in ("__dict__", "__globals__", "__class__"):
-                    raise _Impure
+                    raise Impure
                 self._names.add(name)
             elif operation == "IMPORT_NAME":
                 if name not in sys.modules:
-                    raise _Impure
+                    raise Impure
                 yield from (sys.modules[name], sys.modules[name.partition(".")[0]])
             elif operation in ("LOAD_GLOBAL", "LOAD_NAME"):
                 yield function.__globals__.get(name, getattr(builtins, name, None))
@@ -215,7 +218,7 @@ def _attributes(owner: Any, names: set[str]) -> Iterator[Any]:
     for name in names:
         if isinstance(owner, ModuleType):
             if _library(owner) and name in _OUTSIDE_WORLD and hasattr(owner, name):
-                raise _Impure
+                raise Impure
             lazy = name not in vars(owner) and name in getattr(owner, "__all__", ())
             yield getattr(owner, name) if lazy else vars(owner).get(name)
             continue
@@ -238,7 +241,7 @@ def _closure(function: Any) -> list[Any]:
     try:
         return [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
     except ValueError:  # A variable that is not yet set.
-        raise _Impure from None
+        raise Impure from None
 
 
 def _module(thing: Any) -> str:

@@ -10,7 +10,7 @@ from macgym.errors import InputError
 from macgym.law import Law, Usage
 from macgym.scenario import Distribution, Scenario, Terminal
 from macgym.scheduling.buffer import send_legal
-from macgym.scheduling.purity import Watch, watch
+from macgym.scheduling.purity import Impure, Watch, watch
 from macgym.scheduling.states import StateSpace, after_states, follow_table
 from macgym.sources.paths import SamplePath
 from macgym.support.arrays import Floats, Ints
@@ -59,6 +59,10 @@ class Scheduler:
         """The long-run distribution of rate and gain, if it has a closed form."""
         return None
 
+    def foreign_code(self) -> list[Any]:
+        """The user's functions that one of macgym's own schedulers calls, to be inspected."""
+        return []
+
 
 class FunctionScheduler(Scheduler):
     """A function as a scheduler.
@@ -82,6 +86,9 @@ class FunctionScheduler(Scheduler):
     def __call__(self, buffer: ArrayLike, gain: float = 1.0) -> float:
         buffer = np.array(buffer, dtype=float)
         return _checked_rate(self.function(buffer, gain), buffer)
+
+    def foreign_code(self) -> list[Any]:
+        return [self.function]
 
 
 SchedulerLike = Scheduler | Callable[[Floats, float], float]
@@ -188,23 +195,22 @@ def _legal_table(space: StateSpace, given: ArrayLike) -> Ints:
     return np.array(table, np.int32, order="C")
 
 
-def watch_calls(target: object) -> Watch | None:
-    """A `Watch` on a scheduler or any function, or None if it may remember or draw at random."""
-    if isinstance(target, Scheduler):
-        return watch((target, target.rates), _verdict)
-    return watch(target, _verdict)
+def watch_calls(scheduler: Scheduler) -> Watch | None:
+    """A `Watch` on a scheduler, or None if it may remember or draw at random."""
+    return watch(scheduler, _known_parts)
 
 
-def _verdict(thing: object) -> bool | None:
-    """What is known without inspection. macgym's own schedulers declare what they are."""
+def _known_parts(thing: object) -> list[Any] | None:
+    """What is left to inspect of a thing that macgym knows, or None for any other thing."""
     if isinstance(thing, Law | Scenario | Terminal | Distribution) or thing is _checked_rate:
-        return True
+        return []
     if not isinstance(thing, Scheduler):
         return None
-    if thing.pure or not thing.stationary:
-        return thing.stationary
-    own = type(thing).__module__.startswith(_OWN_PACKAGES)
-    return True if own and not isinstance(thing, FunctionScheduler) else None
+    if not thing.stationary:
+        raise Impure
+    if thing.pure:
+        return []
+    return thing.foreign_code() if type(thing).__module__.startswith(_OWN_PACKAGES) else None
 
 
 class _NoTable(Exception):

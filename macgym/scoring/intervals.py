@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from macgym.errors import InputError
-from macgym.support.arrays import Floats
+from macgym.support.arrays import Floats, Ints
 
 BATCHES = 30
 #: The fewest seeds whose order statistics alone give 95%.
@@ -27,7 +27,9 @@ _HARMLESS_SKEW = 0.1
 _WIDENING = 5.0
 
 
-def mean_interval(series: ArrayLike, memory: float = 1.0, periods: Iterable[int] = ()) -> float:
+def mean_interval(
+    series: ArrayLike, memory: float = 1.0, periods: Iterable[int] = (), rows: Ints | None = None
+) -> float:
     """The half-width of a 95% interval for the long-run mean of a correlated series.
 
     It is Student's interval on the means of 30 batches, or of fewer and longer ones where
@@ -37,6 +39,7 @@ def mean_interval(series: ArrayLike, memory: float = 1.0, periods: Iterable[int]
         series: A value for each slot, or a row of them for each of some independent copies.
         memory: The slots for which the series is known to remember a draw.
         periods: The lengths of the traces that drive one series. A repeat is no new data.
+        rows: The row of the traces in each slot, if they were not played in order from the first.
 
     Returns:
         The half-width, or inf if the series is too short, or too slow for its length.
@@ -51,9 +54,12 @@ def mean_interval(series: ArrayLike, memory: float = 1.0, periods: Iterable[int]
     if len(copies) == 1 and len(values) < _FEWEST_BATCHES * _MEMORIES_PER_BATCH * memory:
         return math.inf
     variance = width**2
-    for period in {each for each in periods if each < len(values)}:
-        rows = np.arange(len(values)) % period
-        folded = _batch_interval(np.bincount(rows, values) / np.bincount(rows), memory)
+    for period in set(periods):
+        places = (np.arange(len(values)) if rows is None else rows) % period
+        met = np.bincount(places) > 0
+        folded = _batch_interval(
+            np.bincount(places, values)[met] / np.bincount(places)[met], memory
+        )
         variance += max(folded**2 - width**2, 0) if math.isfinite(width) else 0
     return math.sqrt(variance) * (scale or 1)
 

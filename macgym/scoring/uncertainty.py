@@ -37,6 +37,11 @@ def path_interval(scenario: Scenario, paths: Sequence[SamplePath], series: Float
     return mean_interval(series, memory, periods)
 
 
+def terminal_interval(terminal: Terminal, path: SamplePath, series: Floats) -> float:
+    """`path_interval` for one terminal."""
+    return mean_interval(series, memory_slots(terminal), _laps(terminal, path))
+
+
 def memory_slots(terminal: Terminal) -> float:
     """About how many slots' powers depend on one draw."""
     return terminal.deadline - 1 + max(map(_correlation_time, (terminal.arrivals, terminal.gain)))

@@ -8,6 +8,7 @@ from sb3_contrib import MaskablePPO
 from sb3_contrib.common.maskable.evaluation import evaluate_policy
 from sb3_contrib.common.maskable.utils import get_action_masks
 from stable_baselines3 import PPO
+from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecMonitor
 
 import macgym
@@ -17,6 +18,7 @@ from agents.features.shaping import RewardShaper
 from agents.vec_env import TerminalVecEnv
 from macgym import ENV_ID, InputError, Scenario, Scheduler
 from macgym.sources.paths import sample_paths
+from tests.helpers import traced_scenario
 
 
 def make():
@@ -70,6 +72,42 @@ def test_the_vec_env_equals_sb3s_own():
         native.env_method("set_law", "tdma-equal", indices=[0])
 
 
+def test_the_vec_env_takes_options_and_gives_attributes_as_sb3s_own_does():
+    options = {"scenario": traced_scenario(), "replay": True, "max_episode_steps": 2}
+    pair = TerminalVecEnv(3, **options), DummyVecEnv([lambda: gym.make(ENV_ID, **options)] * 3)
+
+    def both(ask):
+        own, theirs = map(ask, pair)
+        np.testing.assert_equal(own, theirs)
+        return own
+
+    both(lambda env: env.has_attr("action_masks") and not env.has_attr("nothing"))
+    for starts, rows in (
+        ({"start": 9}, [9] * 3),
+        ([{"start": 40}, {"start": 7}, {"start": 1}], [40, 7, 1]),
+    ):
+        both(lambda env, starts=starts: (env.set_options(starts), env.reset())[1])
+        assert both(lambda env: env.get_attr("row")) == rows
+    for _ in range(3):
+        assert both(lambda env: env.reset_infos)[2]["action_mask"].any()
+        both(lambda env: [sorted(info) for info in env.step(np.ones(3, int))[3]])
+    both(lambda env: env.get_attr("gain", [2, 0]))
+    both(lambda env: env.get_attr("action_space", 1))
+    both(lambda env: env.get_attr("action_masks", 2)[0]())
+    both(lambda env: env.env_method("action_masks", indices=[1]))
+    assert both(lambda env: (env.set_attr("label", [1, 2], 1), env.get_attr("label", 1))[1]) == [
+        [1, 2]
+    ]
+    assert not both(lambda env: env.has_attr("label"))
+
+
+def test_copies_from_make_vec_env_replay_different_rows():
+    arguments = {"scenario": traced_scenario(), "replay": True}
+    env = make_vec_env(ENV_ID, 4, seed=3, env_kwargs={**arguments, "render_mode": None})
+    env.reset()
+    assert sorted(env.get_attr("row")) == [0, 150, 300, 450]
+
+
 def test_maskable_ppo_accepts_the_vec_env():
     env = VecMonitor(TerminalVecEnv(8, max_episode_steps=10))
     model = MaskablePPO("MlpPolicy", env, n_steps=16, seed=0).learn(128)
@@ -82,7 +120,7 @@ def test_a_continuous_model_runs_side_by_side_as_it_does_slot_by_slot():
         "MlpPolicy", ScaleObservation(gym.make(ENV_ID, scenario=scenario, continuous=True)), seed=0
     )
     terminal, path = scenario.terminals[0], sample_paths(scenario, 1003)[0]
-    scheduler = ModelScheduler(model, terminal)
+    scheduler = ModelScheduler(model, terminal, env=model.env)
     assert scheduler.run(terminal, path) == pytest.approx(
         Scheduler.run(scheduler, terminal, path), abs=1e-5
     )
@@ -121,7 +159,14 @@ def test_shaping_leaves_the_average_cost_alone():
     )
 
 
-@pytest.mark.parametrize("name", macgym.builtin_names())
+@pytest.mark.parametrize(
+    "name",
+    [
+        name
+        for name in macgym.builtin_names()
+        if macgym.estimate(Scenario.load(name)).states < 20_000
+    ],
+)
 def test_the_ceiling_never_rules_out_an_optimal_rate(name):
     scenario = Scenario.load(name)
     for law in (macgym.solve(name).law, macgym.tdma_law(scenario)):

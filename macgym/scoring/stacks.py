@@ -1,0 +1,141 @@
+"""One way to play a single environment, Gymnasium's vector ones and Stable-Baselines3's."""
+
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from macgym.envs import ENV_ID
+from macgym.envs.problem import TerminalProblem
+from macgym.errors import InputError
+from macgym.scoring.probe import PROBE, Found, Played, Probe, layers
+from macgym.support.arrays import Bools
+
+
+class Stack:
+    """A terminal's environment with all its wrappers. As a context, it holds `Probe`s in them.
+
+    Args:
+        env: A Gymnasium environment or vector environment, or a `VecEnv`.
+
+    Raises:
+        InputError: If it is none of those. On entering, if its copies are not all one terminal.
+    """
+
+    problem: TerminalProblem
+    found: list[Found]
+
+    def __init__(self, env: Any) -> None:
+        self.env = env
+        self.single = isinstance(env, gym.Env)
+        self._sb3 = not self.single and hasattr(type(env), "env_method")
+        if not (self.single or self._sb3 or isinstance(env, gym.vector.VectorEnv)):
+            raise InputError(
+                f"env must be a Gymnasium environment, a vector one or a VecEnv, not {env!r:.60}"
+            )
+        self.count: int = 1 if self.single else env.num_envs
+        self.layers = layers(env)
+        self._inner = vars(self.layers[-1])
+        #: The layers of each copy, where the copies are single environments in this process.
+        self.copies = [layers(each) for each in self._inner.get("envs", ())]
+        self.remote = "processes" in self._inner
+        prefix = "" if self.single or self._sb3 else "single_"
+        self.observation_space = getattr(env, f"{prefix}observation_space")
+        self.action_space = getattr(env, f"{prefix}action_space")
+
+    def __enter__(self) -> "Stack":
+        self._probes = [Probe(stack) for stack in (self.layers, *self.copies)]
+        with ExitStack() as undo:
+            if self.remote:
+                self.layers[-1].set_attr(PROBE, Probe())
+            undo.callback(self._close)
+            self.found = self._ask("open")
+            self.problem = self._one_problem()
+            self._undo = undo.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._undo.close()
+
+    def reset(self, seed: int | None = None) -> Any:
+        """The first observation, or a row for each copy."""
+        if not self._sb3:
+            return self.env.reset(seed=seed)[0]
+        if seed is not None:
+            self.env.seed(seed)
+        return self.env.reset()
+
+    def step(self, actions: Any) -> tuple[Any, Any]:
+        """The next observations, and which copies' episodes have just ended."""
+        if self.remote:
+            self._check(actions)
+        if self._sb3:
+            observations, _, ended, _ = self.env.step(actions)
+            return observations, ended
+        observations, _, terminated, truncated, _ = self.env.step(actions)
+        ended = terminated | truncated
+        if ended if self.single else ended.any():
+            return self.reset(), np.ones(self.count, bool)
+        return observations, ended
+
+    def mask_source(self) -> Callable[[], Bools]:
+        """What gives the action masks, from the outermost layer that has them."""
+        if self.single:
+            return self.env.get_wrapper_attr("action_masks")  # type: ignore[no-any-return]
+        for layer in self.layers:
+            if hasattr(type(layer), "action_masks"):
+                return layer.action_masks  # type: ignore[no-any-return]
+        call = partial(self.env.env_method if self._sb3 else self.layers[-1].call, "action_masks")
+        return lambda: np.array(call())
+
+    def played(self) -> Played:
+        """What all copies have played, cut to the shortest."""
+        parts = self._ask("played", skip_outer=bool(self.copies) or self.remote)
+        slots = min(part.powers.shape[1] for part in parts)
+        columns = zip(*parts, strict=True)
+        return Played(*(np.concatenate([part[:, :slots] for part in each]) for each in columns))
+
+    def _ask(self, command: str, skip_outer: bool = False) -> list[Any]:
+        answers = [probe(command) for probe in self._probes[skip_outer:]]
+        if self.remote:
+            inner = self.layers[-1]
+            answers += (inner.env_method if self._sb3 else inner.call)(PROBE, command)
+        return answers
+
+    def _close(self) -> None:
+        with suppress(OSError, EOFError):  # A worker that has died has nothing to put back.
+            self._ask("close")
+
+    def _one_problem(self) -> TerminalProblem:
+        cores = self.found[1:] or self.found
+        problems = [each.problem for each in cores if each.problem]
+        if len(problems) < len(cores):
+            raise InputError(
+                f"env must be {ENV_ID} under its wrappers, not {cores[0].layer_names[-1]}"
+            )
+        first = problems[0]
+        for other in problems[1:]:
+            same = all(
+                getattr(other, name) == getattr(first, name)
+                for name in ("index", "continuous", "raw", "replay_length")
+            )
+            same &= other.terminal.key == first.terminal.key
+            if not same or other.law.to_dict() != first.law.to_dict():
+                raise InputError(
+                    "the copies in env differ in their terminal, law or settings; score one kind "
+                    "at a time"
+                )
+        return first
+
+    def _check(self, actions: Any) -> None:
+        """An action outside the space would end the process of its copy."""
+        space = self.action_space
+        if isinstance(space, gym.spaces.Discrete):
+            low, high = space.start, space.start + space.n - 1
+        else:
+            low, high = getattr(space, "low", -np.inf), getattr(space, "high", np.inf)
+        if not np.all((actions >= low) & (actions <= high)):
+            raise InputError(f"the actions {actions!r:.80} are not all in the action space {space}")
