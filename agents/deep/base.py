@@ -65,6 +65,12 @@ def _lean_torch() -> Iterator[None]:
         torch.distributions.Distribution.set_default_validate_args(validates)
 
 
+def _arguments_of(algorithm: Any) -> list[str]:
+    """Those of the library's own class, from which an agent's may derive."""
+    library = next(each for each in algorithm.__mro__ if not each.__module__.startswith("agents."))
+    return list(inspect.signature(library.__init__).parameters)
+
+
 def _arrays(replay: Any) -> dict[str, Any]:
     """With `optimize_memory_usage`, a replay buffer has no array of next observations."""
     return {name: getattr(replay, name) for name in _REPLAY_ARRAYS if hasattr(replay, name)}
@@ -94,7 +100,7 @@ class DeepLearner:
     def __init__(self, task: Task) -> None:
         self._task = task
         algorithm, defaults = self._algorithm_for(task), self.defaults_for(task)
-        known = {*inspect.signature(algorithm.__init__).parameters, *defaults} - _SET_HERE
+        known = {*_arguments_of(algorithm), *defaults} - _SET_HERE
         for name in task.hyperparameters.keys() - known:
             raise unknown("hyperparameter", name, sorted(known))
         settings = {"device": "cpu", **defaults, **task.hyperparameters}
@@ -116,7 +122,6 @@ class DeepLearner:
                 "net_arch": settings.pop("net_arch"),
                 "activation_fn": getattr(torch.nn, activation),
                 "optimizer_kwargs": {"fused": True},
-                **defaults.get("policy_kwargs", {}),
                 **settings.get("policy_kwargs", {}),
             }
             self.model = algorithm("MlpPolicy", self.env, seed=task.seed, **self.adapt(settings))
@@ -168,10 +173,12 @@ class DeepLearner:
         set_random_seed(seed)
         model.action_space.seed(seed)
         self.env.seed(seed)
-        self.env.set_options({"start": self.steps_done // self.env.num_envs})
+        copies, length = self.env.num_envs, self.env.vector.problem.replay_length
+        rows = [self.steps_done // copies + copy * length // copies for copy in range(copies)]
+        self.env.set_options([{"start": row} for row in rows])
         model._last_obs = None  # Makes SB3 reset the environment.
         slots = model.train_freq.frequency if hasattr(model, "train_freq") else model.n_steps
-        pause = _PauseAt(until, task.steps, slots * self.env.num_envs)
+        pause = _PauseAt(until, task.steps, slots * copies)
         if not hasattr(model, "_logger"):  # Only now, so that building a learner writes nothing.
             formats = [TensorBoardOutputFormat(str(task.tensorboard))] if task.tensorboard else []
             model.set_logger(Logger(None, list(formats)))

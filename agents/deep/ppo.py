@@ -1,14 +1,41 @@
 """MaskablePPO on the grid, and PPO on corrections at real rates."""
 
+import math
 from typing import Any, ClassVar
 
+import numpy as np
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import PPO
 
 from agents.deep.base import DeepLearner
 from agents.learner import Task
 
-_REAL_ROLLOUT = 8000
+#: At real rates a rollout is about a hundredth of the budget, between these numbers of steps.
+_ROLLOUT_RANGE = 1000, 8000
+_BATCHES = 8
+
+
+class _FadingNoise(PPO):
+    """PPO whose noise falls from `first_noise` to `final_noise` by a constant factor a step.
+
+    Left to learn it, PPO soon has too little to cross the prices that all give one rate, at a jump
+    between layers or at the end of the buffer. With `use_sde` it is learned all the same.
+    """
+
+    def __init__(
+        self, *arguments: Any, first_noise: float = 1.0, final_noise: float = 1.0, **keywords: Any
+    ) -> None:
+        if not (first_noise > 0 and final_noise > 0):
+            raise ValueError("the noise must be positive")
+        self.first_noise, self.final_noise = first_noise, final_noise
+        super().__init__(*arguments, **keywords)
+
+    def collect_rollouts(self, *arguments: Any, **keywords: Any) -> bool:
+        if not self.use_sde:
+            done = self.num_timesteps / self._total_timesteps
+            noise = self.first_noise * (self.final_noise / self.first_noise) ** done
+            self.policy.log_std.requires_grad_(False).fill_(math.log(noise))
+        return super().collect_rollouts(*arguments, **keywords)
 
 
 class Ppo(DeepLearner):
@@ -31,15 +58,15 @@ class Ppo(DeepLearner):
         "gae_lambda": 0.2,
         "ent_coef": 0.01,
     }
-    real_algorithm = PPO
+    real_algorithm = _FadingNoise
     real_defaults: ClassVar[dict[str, Any]] = {
         "activation": "ReLU",
         "reward_scale": 0.1,
         "learning_rate": 2e-3,
-        "batch_size": 1000,
         "n_epochs": 4,
         "ent_coef": 0.0,
-        "policy_kwargs": {"log_std_init": -1.5},
+        "first_noise": 0.3,
+        "final_noise": 0.05,
     }
 
     @classmethod
@@ -48,10 +75,12 @@ class Ppo(DeepLearner):
         defaults = super().defaults_for(task)
         if task.rates == "real":
             deadline = task.scenario.terminal(task.index).deadline
-            n_envs = _REAL_ROLLOUT // min(max(deadline, 16), 400)
+            n_steps = _BATCHES * math.ceil(min(max(deadline, 16), 400) / _BATCHES)
+            n_envs = int(np.clip(task.steps // 100, *_ROLLOUT_RANGE)) // n_steps
             defaults.update(
                 n_envs=n_envs,
-                n_steps=_REAL_ROLLOUT // n_envs,
+                n_steps=n_steps,
+                batch_size=n_envs * n_steps // _BATCHES,
                 gae_lambda=max(1 - 2.4 / deadline, 0.2),
                 gamma=max(1 - 0.25 / deadline, 0.99),
             )

@@ -6,6 +6,7 @@ import torch
 from stable_baselines3 import SAC
 
 from agents.deep.base import DeepLearner
+from agents.learner import Task
 
 
 class Sac(DeepLearner):
@@ -31,6 +32,15 @@ class Sac(DeepLearner):
         "ent_coef": "auto_0.1",
         "target_entropy": -2.0,
     }
+    real_defaults: ClassVar[dict[str, Any]] = {"n_envs": 40, "buffer_size": 80_000}
+
+    @classmethod
+    def defaults_for(cls, task: Task) -> dict[str, Any]:
+        """At real rates, it looks a few deadlines ahead."""
+        defaults = super().defaults_for(task)
+        if task.rates == "real":
+            defaults["gamma"] = max(1 - 0.3 / task.scenario.terminal(task.index).deadline, 0.9)
+        return defaults
 
     def tensors(self) -> dict[str, torch.Tensor]:
         learned = self.model.log_ent_coef

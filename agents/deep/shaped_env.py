@@ -65,6 +65,8 @@ class ShapedVecEnv(TerminalVecEnv):
         self.shaper = RewardShaper(terminal, task.index, task.law, self.real, task.raw)
         self._played: list[tuple[Floats, Floats]] = []
         self._deferred = False
+        #: While this is false, the slots teach the shaper nothing and the rewards are 0.
+        self.update_running_mean = True
         self.set_law(task.law)
 
     def set_law(self, law: Law) -> None:
@@ -133,12 +135,14 @@ class ShapedVecEnv(TerminalVecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, _, ended, infos = super().step_wait()
-        self._played.append((self.last_info["rate"], self._gains))
         after = observations
         if ended[0]:
             after = np.array([info["terminal_observation"] for info in infos])
             for info, final in zip(infos, self.features_of(after), strict=True):
                 info["terminal_observation"] = final
+        if not self.update_running_mean:
+            return self._see(observations), np.zeros(self.num_envs, np.float32), ended, infos
+        self._played.append((self.last_info["rate"], self._gains))
         costs = self.shaper.costs(self._observations, self.last_info["power"], after)
         shaped = -costs if self._deferred else self._rewards(costs)
         return self._see(observations), shaped, ended, infos
