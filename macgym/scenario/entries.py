@@ -1,6 +1,7 @@
 """Arrivals and gains as people give them: a number, a list, a table, a model or a trace."""
 
 import math
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -80,6 +81,8 @@ def parse_source(
     """
     if isinstance(given, Distribution):
         return _adopted(given, kind, notes)
+    if hasattr(given, "columns") or isinstance(given, os.PathLike):
+        raise InputError('a table or a file is a trace: give {"trace": ...}')
     if not isinstance(given, Mapping):
         given = {"values": given}
     if "trace" in given:

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import tomllib
 from collections.abc import Sequence
 from contextlib import suppress
@@ -17,10 +18,13 @@ from macgym.scenario.entries import Kind
 from macgym.scenario.terminal import Terminal
 from macgym.sources.distribution import Distribution
 from macgym.support.arrays import Floats, Ints
-from macgym.traces.decoding import decode, read_bytes
+from macgym.traces.decoding import decode, is_unicode, read_bytes
 
 BUILTIN_FOLDER = Path(__file__).parent / "builtin"
 FILE_NAME = "scenario.toml"
+_DECLARED_ENCODING = re.compile(rb"""(?m)^[ \t]*(?:#.*?|en)coding[ \t]*[:=][ \t]*["']?([-\w]+)""")
+#: What a web page or a word processor puts in place of plain characters.
+_PASTED = str.maketrans("\u00a0“”−", ' ""-', "\u200b")
 
 
 def builtin_names() -> list[str]:
@@ -56,16 +60,57 @@ def locate(source: str | os.PathLike[str]) -> Path:
     raise unknown("scenario", str(source), builtin_names())
 
 
-def read_toml(path: Path) -> dict[str, Any]:
-    text = decode(read_bytes(path)).replace("\r\n", "\n").replace("\r", "\n")
+def read_toml(path: Path, notes: list[str] | None = None) -> dict[str, Any]:
+    """A scenario file's tables.
+
+    Args:
+        path: The file, in a Unicode encoding or in the one that its `encoding` key names.
+        notes: Gains a line if the encoding was guessed.
+
+    Returns:
+        The keys and their values.
+
+    Raises:
+        InputError: If it is not TOML, or holds text whose encoding cannot be told.
+    """
+    content = read_bytes(path)
+    if is_unicode(content):
+        return _parsed(decode(content))
+    if declared := _DECLARED_ENCODING.search(content):
+        return _parsed(decode(content, declared[1].decode()))
+    text = decode(content)
+    for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
+        for string in re.findall(r"#.*|(\"[^\"]*\"|'[^']*')", line):
+            if string.replace("\u00a0", " ").isascii():
+                continue
+            advice = 'save it as UTF-8, or name its code page at the top, as in encoding = "cp1251"'
+            if not _looks_western(string):
+                raise InputError(f"line {number}: the file is not in UTF-8; {advice}")
+            if notes is not None:
+                notes.append(
+                    f"line {number} was read as Windows-1252, giving {string}; else {advice}"
+                )
+    return _parsed(text)
+
+
+def _looks_western(text: str) -> bool:
+    """Other code pages, read as Windows-1252, give symbols inside words or runs of accents."""
+    letters = "À-ÖØ-öø-ÿŠšŽžŒœ"
+    odd = rf"[^\0-\x7f\u00a0{letters}–—\u2018’“”«»°µ€×]|[ÐÞðþÝýÿ]|[^\0-\x7f]{{3}}|[a-zß-ÿ][À-Þ]"
+    return not re.search(odd, text) and bool(re.search("[A-Za-z]", text))
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     try:
         with suppress(tomllib.TOMLDecodeError):
             return tomllib.loads(text)
-        return tomllib.loads(text.replace("\u00a0", " "))  # As pasted from a web page.
+        return tomllib.loads(text.translate(_PASTED))
     except (ValueError, RecursionError) as error:
-        raise InputError(
-            f'not valid TOML: {error}. Fractions and decibels need quotes, as in "1/3" and "3 dB".'
-        ) from None
+        hint = 'Fractions and amounts with units need quotes, as in "1/3" and "3 dB".'
+        if re.search("escape|hex value|'\\\\'", str(error), re.IGNORECASE):
+            hint = "Write a path with forward slashes, or in single quotes."
+        raise InputError(f"not valid TOML: {error}. {hint}") from None
 
 
 def dump(name: str, step: float, terminals: Sequence[Terminal]) -> dict[str, bytes]:

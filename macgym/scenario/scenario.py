@@ -55,6 +55,7 @@ class Scenario:
         self.name = name
         #: What errors call this scenario: its file, if it came from one.
         self.source = name
+        self._file_notes: list[str] = []
         with located("step"):
             stated_step = None if step is None else parse_rate(step, self.link)
             if stated_step == 0:
@@ -118,11 +119,12 @@ class Scenario:
         if not isinstance(source, str | os.PathLike):
             raise InputError(f"a scenario is a Scenario, a name or a path, not {source!r:.60}")
         path = files.locate(source)
+        notes: list[str] = []
         with located(str(source)):
-            table = checked(ScenarioTable, files.read_toml(path))
+            table = checked(ScenarioTable, files.read_toml(path, notes))
             name = table.name or path.stem
             scenario = cls(table.terminal, table.step, name, folder=path.parent, link=table.link)
-        scenario.source = str(source)
+        scenario.source, scenario._file_notes = str(source), notes
         return scenario
 
     def with_step(self, step: float | str) -> "Scenario":
@@ -139,7 +141,7 @@ class Scenario:
         """
         with located(self.source):
             moved = Scenario(self.terminals, step, self.name)
-        moved.source = self.source
+        moved.source, moved._file_notes = self.source, self._file_notes
         return moved
 
     def terminal(self, index: int) -> Terminal:
@@ -204,7 +206,7 @@ class Scenario:
     @property
     def notes(self) -> list[str]:
         """What was adjusted while reading, and what may not be meant."""
-        return [
+        return self._file_notes + [
             f"terminal {index}: {note}"
             for index, terminal in enumerate(self.terminals)
             for note in (*terminal.notes, *self._link_notes(terminal))

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from macgym.errors import InputError, unknown
+from macgym.support.units import DURATION, split_quantity
 
 
 def parse_number(value: object) -> float:
@@ -47,6 +48,15 @@ def _parse_whole(value: object) -> int:
 
 def _parse_column(value: object) -> object:
     return value if isinstance(value, str) else _parse_whole(value)
+
+
+def _parse_slot(value: object) -> object:
+    if value is None:
+        return None
+    length = DURATION.parse(value) if split_quantity(value) else parse_number(value)
+    if length <= 0:
+        raise InputError(f"should be greater than 0, not {value!r}")
+    return value if split_quantity(value) else length
 
 
 def _parse_unit(value: object) -> object:
@@ -103,7 +113,17 @@ class TraceTable(Table):
     memory: bool = False
     unit: Unit | None = None
     time: Column | None = None
-    slot: Positive | None = None
+    slot: Annotated[Any, BeforeValidator(_parse_slot)] = None
+    where: dict[Any, Any] | None = None
+    gaps: Any = None
+    time_unit: str | None = None
+    time_format: str | None = None
+    header: bool | None = None
+    flatten: bool = False
+    transpose: bool = False
+    ragged: bool = False
+    sheet: Column | None = None
+    variable: str | None = None
     delimiter: str | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
@@ -133,6 +153,7 @@ class ScenarioTable(Table):
     step: Any = None
     name: str | None = None
     link: Any = None
+    encoding: str | None = None
 
 
 _Model = TypeVar("_Model", bound=BaseModel)

@@ -1,5 +1,6 @@
 """From a scenario's `trace` table to a series in the model's units."""
 
+import math
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -19,9 +20,13 @@ from macgym.scenario.schema import TraceTable
 from macgym.support.arrays import Floats
 from macgym.support.units import DATA_RATE, SIZE
 from macgym.traces import Readings, read_trace
+from macgym.traces.reader import DECIBEL_UNITS, Sign
 
 #: A fitted chain has a row and a column for each level.
 MAX_CHAIN_LEVELS = 64
+_CAPTURE_SUFFIXES = {".pcap", ".pcapng", ".cap"}
+#: The keys that are not passed on to the reader.
+_SOURCE_KEYS = ("trace", "slot", "mean", "scale", "levels", "memory", "unit")
 
 
 def read_series(
@@ -68,28 +73,37 @@ def read_series(
 
 
 def _read(table: TraceTable, is_gain: bool, folder: Path, link: Link | None) -> Readings:
-    if is_gain and table.time is not None:
+    if is_gain and (table.time is not None or table.slot is not None):
         raise InputError("time: only arrivals can be summed from a packet log")
-    source = table.trace
+    source, slot = table.trace, table.slot
     if isinstance(source, str | os.PathLike):
-        source = folder / os.path.expanduser(source)
-    with located("unit"):
-        in_decibels = is_gain and decibel_sign(table.unit)
-    return read_trace(
-        source,
-        table.column,
-        time=table.time,
-        slot=table.slot,
-        delimiter=table.delimiter,
-        decimal=table.decimal,
-        encoding=table.encoding,
-        sign="any" if in_decibels else "positive" if is_gain else "non-negative",
-    )
+        source = _found(folder, os.path.expanduser(source))
+    is_capture = isinstance(source, Path) and _CAPTURE_SUFFIXES & set(source.suffixes)
+    if slot is None and link is not None and (table.time is not None or is_capture):
+        slot = f"{link.slot!r} s"
+    sign: Sign = "non-negative"
+    if is_gain:
+        with located("unit"):
+            sign = "any" if decibel_sign(table.unit) else "positive" if table.unit else "gain"
+    options = {key: value for key, value in table if key not in _SOURCE_KEYS}
+    readings = read_trace(source, slot=slot, sign=sign, **options)
+    seconds = readings.slot_seconds
+    if link is not None and seconds is not None and not math.isclose(seconds, link.slot):
+        raise InputError(
+            f"slot: it is {seconds:g} s, and the link's is {link.slot:g} s; leave it out"
+        )
+    return readings
+
+
+def _found(folder: Path, path: str) -> Path:
+    """A path that was written on Windows works elsewhere too."""
+    turned = folder / path.replace("\\", "/")
+    return turned if not os.path.exists(folder / path) and os.path.exists(turned) else folder / path
 
 
 def _gains(table: TraceTable, readings: Readings, notes: list[str]) -> Floats:
     sign = decibel_sign(table.unit)
-    if table.unit is None and readings.unit in ("dB", "dBm", "dB loss"):
+    if table.unit is None and readings.unit in DECIBEL_UNITS:
         sign = -1 if readings.unit == "dB loss" else 1
         meaning = {"dBm": " above 1 mW", "dB loss": " of loss"}.get(readings.unit, "")
         notes.append(f"read as decibels{meaning}, as the header says; `unit` overrides that")
@@ -98,6 +112,8 @@ def _gains(table: TraceTable, readings: Readings, notes: list[str]) -> Floats:
 
 def _arrivals(table: TraceTable, readings: Readings, link: Link | None, notes: list[str]) -> Floats:
     unit = table.unit
+    if unit is None and readings.unit in DECIBEL_UNITS:
+        notes.append("the header says that these are decibels, yet they were read as arrivals")
     physical = SIZE.units.keys() | DATA_RATE.units.keys()
     if table.mean is not None and (unit is None or unit in physical):
         return readings.values
@@ -110,6 +126,8 @@ def _arrivals(table: TraceTable, readings: Readings, link: Link | None, notes: l
                 raise InputError(f"a packet log holds sizes, and rates in {unit} do not add up")
             return readings.values * rate_per_unit(unit, link)
     if link is not None:
+        if readings.unit == "packets":
+            raise InputError('the log has no sizes; give one as in scale = 1500, unit = "bytes"')
         if readings.values.max() * (table.scale or 1) > MAX_BARE_RATE:
             raise InputError(
                 f"the readings, of up to {readings.values.max():g}, have no unit; set `unit`, "

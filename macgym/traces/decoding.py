@@ -1,8 +1,12 @@
 """From a file to text: compression and character encodings."""
 
+import bz2
 import codecs
 import gzip
+import lzma
+import re
 import zlib
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from macgym.errors import InputError
@@ -14,26 +18,64 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+#: What Windows, in its regions, saves text in.
+CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"),
+    *("gbk", "cp932", "cp949", "cp950", "cp874", "mac_roman", "cp850"),
+)
+_PACKERS: dict[str, tuple[bytes, Callable[[bytes], bytes]]] = {
+    "gzip": (b"\x1f\x8b", gzip.decompress),
+    "bzip2": (b"BZh[1-9]1AY&SY", bz2.decompress),
+    "xz": (b"\xfd7zXZ\0", lzma.decompress),
+}
 
 
 def read_bytes(path: Path) -> bytes:
-    """A file's content, unpacked if it is gzip."""
+    """A file's content, unpacked if it is compressed."""
     try:
-        content = path.read_bytes()
+        return unpacked(path.read_bytes())
+    except InputError:
+        raise
     except (OSError, ValueError) as error:
         raise InputError(f"cannot be read: {getattr(error, 'strerror', error)}") from None
-    if not content.startswith(b"\x1f\x8b"):
-        return content
+
+
+def unpacked(content: bytes) -> bytes:
+    """The content of a gzip, bzip2 or xz file; any other as it is."""
+    for name, (mark, unpack) in _PACKERS.items():
+        if re.match(mark, content):
+            try:
+                return unpack(content)
+            except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
+                raise InputError(f"is a damaged {name} file: {error}") from None
+    return content
+
+
+def is_unicode(content: bytes) -> bool:
+    """Whether the bytes are UTF-8, or show that they are UTF-16 or UTF-32."""
     try:
-        return gzip.decompress(content)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"is a damaged gzip file: {error}") from None
+        return bool(_marked_encoding(content) or content.isascii() or content.decode())
+    except UnicodeError:
+        return False
+
+
+def code_page_with(content: bytes, names: Iterable[object], notes: list[str]) -> str | None:
+    """The legacy code page in which the file holds the names that the user asked for."""
+    foreign = [name.casefold() for name in names if isinstance(name, str) and not name.isascii()]
+    if not foreign or is_unicode(content):
+        return None
+    for page in CODE_PAGES:
+        head = content[:100_000].decode(page, errors="replace").casefold()
+        if all(name in head for name in foreign):
+            notes.append(f"the text was read as {page}; `encoding` overrides that")
+            return None if page == "cp1252" else page
+    return None
 
 
 def decode(content: bytes, encoding: str | None = None) -> str:
     """Text from bytes. Unmarked text that is not UTF-8 is taken as Windows-1252."""
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError("is a workbook or an archive; save the data as CSV or .npy")
+        raise InputError("is a workbook or an archive, not a text")
     encoding = encoding or _marked_encoding(content)
     try:
         text = content.decode(encoding or "utf-8")

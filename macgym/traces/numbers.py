@@ -7,7 +7,9 @@ from datetime import UTC, datetime
 
 from macgym.errors import InputError
 
-MISSING = frozenset({"", "-", "--", "–", "—", "?", "na", "n/a", "#n/a", "nan", "null", "none"})
+MISSING = frozenset(
+    {"", "-", "--", "–", "—", "?", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none"}
+)
 
 _SPACES = " '’_\u00a0\u2009\u202f"
 _OTHER_MARK = {".": ",", ",": "."}
@@ -52,6 +54,7 @@ def possible_marks(cell: str) -> list[str]:
 
 
 def is_number(cell: str) -> bool:
+    """Whether the cell is a number under either decimal mark."""
     return bool(possible_marks(cell))
 
 

@@ -27,12 +27,30 @@ class Block(NamedTuple):
 
 
 def is_comment(cells: list[str]) -> bool:
+    """Whether the row starts with a comment's mark, and not with a spreadsheet's error."""
     first = cells[0].lstrip().lower() if cells else ""
     return first.startswith(COMMENT_MARKS) and not re.match(r"#(n/a|\w+!|div/0|name\?)", first)
 
 
 def is_blank(cells: list[str]) -> bool:
+    """Whether every cell is empty."""
     return not "".join(cells).strip()
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    """The cells without the empty ones at the end."""
+    end = len(cells)
+    while end and not cells[end - 1].strip():
+        end -= 1
+    return cells[:end]
+
+
+def line_at(text: str, line: int) -> str:
+    """One of the first lines as it is written, quotes and all."""
+    start = 0
+    for _ in range(line - 1):
+        start = text.index("\n", start) + 1
+    return text[start : start + 10_000].partition("\n")[0]
 
 
 def blocks(text: str, first_line: int = 1) -> Iterator[Block]:
@@ -56,6 +74,7 @@ def rows(text: str, delimiter: str) -> Iterator[Row]:
 
 
 def block_rows(block: Block, delimiter: str) -> Iterator[Row]:
+    """Each row of one block, with its line number."""
     lines = block.text.split("\n")
     if delimiter == NO_DELIMITER:
         yield from enumerate(([line.strip().strip('"')] for line in lines), block.first_line)

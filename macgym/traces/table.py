@@ -1,14 +1,19 @@
 """Reading columns of numbers out of a text table, accounting for every row."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from macgym.errors import InputError
-from macgym.support.arrays import Floats, Ints
-from macgym.traces import numbers
-from macgym.traces.layout import Layout, detect, trimmed
+from macgym.support.arrays import Bools, Floats, Ints
+from macgym.traces import numbers, vectors
+from macgym.traces.cells import Condition, Converter, require_rows
+from macgym.traces.frames import wide_notes
+from macgym.traces.layout import Layout, detect, find_delimiter, first_rows
+from macgym.traces.names import note_groups
+from macgym.traces.request import WHERE, Columns, Options, Wanted
 from macgym.traces.rows import (
     COMMENT_MARKS,
     NO_DELIMITER,
@@ -18,52 +23,201 @@ from macgym.traces.rows import (
     blocks,
     is_blank,
     is_comment,
+    trimmed,
 )
 
+__all__ = ["Columns", "read_table"]
 
-@dataclass
-class Columns:
-    """One array for each key asked for, NaN where a reading is missing, and each row's place."""
-
-    values: dict[str, Floats]
-    places: Ints
-    place_name: str = "line"
-    blank: int = 0
-    notes: list[str] = field(default_factory=list)
+_SUMMARY = re.compile(r"\W*(totals?|sums?|grand total)\b", re.IGNORECASE)
 
 
 def read_table(
-    text: str, columns: dict[str, int | str | None], delimiter: str | None, decimal: str | None
+    text: str,
+    columns: Wanted,
+    delimiter: str | None,
+    decimal: str | None,
+    options: Options | None = None,
 ) -> Columns:
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    """The wanted columns of a text, as numbers. `read_trace` describes the arguments."""
+    options = options or Options()
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if (vector := _read_vector(text, columns, delimiter, decimal, options)) is not None:
+        return vector
     if decimal == "," and delimiter is None and list(columns.values()) == [None]:
-        single = not any(mark in text for mark in ";\t")
+        single = not any(mark in text for mark in ';\t"') and not text.startswith(",")
         delimiter = "none" if single else None
-    last_line = text[-2000:].rstrip().rpartition("\n")[2]
-    if re.match(r"\W*(total|sum)s?\b", last_line, re.IGNORECASE):
+    if (turned := _turned(text, columns, delimiter, options)) is not None:
+        upright = replace(options, transpose=False, place_name="column")
+        return read_table(turned, columns, "tab", decimal, upright)
+    if _SUMMARY.match(text[-2000:].rstrip().rpartition("\n")[2]) and not options.where:
         line = text.rstrip().count("\n") + 1
         raise InputError(f"line {line}: a row of totals would count as a reading; remove it")
-    layout = detect(text, columns, delimiter)
-    result = Columns({}, np.empty(0, np.int64), notes=layout.notes)
-    for key, position in zip(columns, layout.positions, strict=True):
-        mark = decimal or _decimal_mark(text, layout, position)
-        parts, places, result.blank = [], [], 0
-        for block in blocks(text, layout.first_line):
-            values = _read_plain(block, layout, position, mark)
-            if values is not None:
-                places.append(block.first_line + np.arange(len(values)))
-            else:
-                lines, cells, blank = _cells(block, layout, position)
-                values = _convert(cells, lines, mark, is_time=key == "time")
-                places.append(np.array(lines, dtype=np.int64))
-                result.blank += blank
-            parts.append(values)
-        result.values[key], result.places = np.concatenate(parts), np.concatenate(places)
-    return result
+    layout = detect(text, columns, delimiter, options.header)
+    return _Reader(text, layout, columns, decimal, options).read()
 
 
-def _read_plain(block: Block, layout: Layout, position: int, mark: str) -> Floats | None:
-    """The column by NumPy's fast parser, if every line is a regular row with a plain number."""
+def _read_vector(
+    text: str, columns: Wanted, delimiter: str | None, decimal: str | None, options: Options
+) -> Columns | None:
+    if columns not in ({"column": None}, {"column": None, "time": 1}):
+        return None
+    if not options.flatten and (options.header or delimiter in ("none", NO_DELIMITER)):
+        return None
+    vector = vectors.read_vector(text, decimal, options.flatten)
+    if vector is not None and "time" in columns:
+        vector.values["time"] = vector.values["column"]
+        vector.count_rows()
+    return vector
+
+
+def _turned(text: str, columns: Wanted, delimiter: str | None, options: Options) -> str | None:
+    """The text with its rows as columns, if the user or its labels say that it is on its side."""
+    name = columns["column"]
+    starts_a_row = isinstance(name, str) and f"\n{name.lower()}" in f"\n{text[:100_000].lower()}"
+    if not options.transpose and not (starts_a_row and text.count("\n", 0, 100_000) < 50):
+        return None
+    delimiter = find_delimiter(text, {"column": 2}, delimiter, [])
+    table = [cells for _, cells in first_rows(text, delimiter)]
+    if options.transpose or vectors.is_on_its_side(table, name):
+        return vectors.transposed(text, delimiter)
+    return None
+
+
+class _Reader:
+    """One pass over the rows of data: by NumPy where a block is plain, or else cell by cell."""
+
+    def __init__(
+        self, text: str, layout: Layout, columns: Wanted, decimal: str | None, options: Options
+    ) -> None:
+        self.text, self.layout, self.options = text, layout, options
+        positions = dict(zip(columns, layout.positions, strict=True))
+        self.counting = positions["column"] == positions.get("time")
+        self.conditions = [
+            (positions.pop(key), Condition(key[len(WHERE) :], allowed))
+            for key, allowed in options.where.items()
+        ]
+        if self.counting:
+            del positions["column"]
+        self.converters = [
+            (at, Converter(key, decimal or _decimal_mark(text, layout, at), options))
+            for key, at in positions.items()
+        ]
+        self.last = max(layout.positions)
+        self.takes_extras = columns["column"] is not None or "time" in columns
+        usual = (cells for _, cells in reversed(layout.sample) if len(cells) == layout.width)
+        self.usual_row = next(usual, [])
+        self.blank = self.longer = self.repeated_headers = 0
+
+    def read(self) -> Columns:
+        layout = self.layout
+        parts = [
+            self._plain(block) or self._by_cell(block)
+            for block in blocks(self.text, layout.first_line)
+        ]
+        places = np.concatenate([lines for lines, _ in parts])
+        result = Columns({}, places, self.options.place_name, self.blank, layout.notes)
+        for position, converter in self.converters:
+            result.names[converter.key] = layout.heading.name(position)
+            if position in layout.units:
+                result.units[converter.key] = layout.units[position]
+            converter.finish(result)
+        if self.counting:
+            result.count_rows()
+        if self.conditions:
+            result.kept = np.concatenate([kept for _, kept in parts])
+            require_rows(result.kept, [condition for _, condition in self.conditions])
+        else:
+            note_groups(layout.heading, lambda at: _sampled(layout, at), result.notes)
+        if self.longer:
+            result.notes.append(
+                f"fields after the usual ones were left out, in {self.longer:,} rows"
+            )
+        if self.repeated_headers:
+            result.notes.append(f"the header comes {self.repeated_headers:,} more times")
+        if not layout.heading.names:
+            result.notes += wide_notes(len(places), layout.width)
+        return result
+
+    def _plain(self, block: Block) -> tuple[Ints, Bools] | None:
+        converters = [converter for _, converter in self.converters]
+        if len({each.mark for each in converters}) > 1 or self.options.time_format:
+            return None
+        positions = [position for position, _ in (*self.converters, *self.conditions)]
+        table = _read_plain(block, self.layout, positions, converters[0].mark)
+        if table is None:
+            return None
+        for converter, values in zip(converters, table.T, strict=False):
+            converter.add(values)
+        kept = np.ones(len(table) if self.conditions else 0, bool)
+        for (_, condition), values in zip(self.conditions, table.T[len(converters) :], strict=True):
+            kept &= condition.holds_among(values)
+        return block.first_line + np.arange(len(table)), kept
+
+    def _by_cell(self, block: Block) -> tuple[Ints, Bools]:
+        width, names = self.layout.width, self.layout.heading.names
+        lines, table, kept = [], [], []
+        for line, row in block_rows(block, self.layout.delimiter):
+            regular = len(row) == width and row[0][:1].isdigit()
+            if not regular and (is_blank(row) or is_comment(row)):
+                self.blank += is_blank(row)
+                continue
+            if not regular and names and trimmed([row[0].lstrip("\ufeff"), *row[1:]]) == names:
+                self.repeated_headers += 1
+                continue
+            keep = not self.conditions or all(
+                each.holds_for(row[at] if at < len(row) else "") for at, each in self.conditions
+            )
+            if not regular:
+                row = self._checked(trimmed(row), line) if keep else row
+                row += [""] * (self.last + 1 - len(row))
+            lines.append(line)
+            table.append(row)
+            kept.append(keep)
+        for position, converter in self.converters:
+            cells = [row[position] for row in table]
+            if self.conditions and not (converter.key == "time" and self.options.gaps):
+                cells = [cell if keep else "nan" for cell, keep in zip(cells, kept, strict=True)]
+            converter.convert(cells, lines)
+        return np.array(lines, dtype=np.int64), np.array(kept, dtype=bool)
+
+    def _checked(self, row: list[str], line: int) -> list[str]:
+        """A row of any width, unless the width means that its columns may have shifted."""
+        layout = self.layout
+        if self.options.ragged or len(row) == layout.width:
+            return row
+        spaced = layout.delimiter == SPACE and all(map(numbers.is_number, row))
+        shifted = spaced or (len(row) > layout.width and layout.delimiter == ",")
+        if shifted and len(row) > layout.width and self.takes_extras and self._only_adds(row):
+            self.longer += 1
+            return row
+        stray_text = self.last >= len(row) and not any(
+            numbers.parse(cell, ".") is not None for cell in row
+        )
+        if shifted or stray_text:
+            raise InputError(
+                f"line {line}: {' '.join(row)!r:.60} has {len(row)} columns where others have "
+                f"{layout.width}. Mend the line, or set `delimiter`; or set `ragged` to true if "
+                "each row's first columns are in place."
+            )
+        return row
+
+    def _only_adds(self, row: list[str]) -> bool:
+        """Whether a long row's extra fields must come last, and not from a cell that was split."""
+        for cell, usual in zip(row, self.usual_row, strict=False):
+            if numbers.parse(cell, ".") is None and numbers.is_number(usual):
+                return False
+            if numbers.is_number(cell) and numbers.parse(usual, ".") is None:
+                return False
+        if not numbers.is_number(row[self.layout.width]):
+            return True
+        joined = map(self.layout.delimiter.join, pairwise(row[: self.last + 2]))
+        marks = {"."} if any("." in cell for cell in row) else {".", ","}
+        return not any(marks & set(numbers.possible_marks(pair)) for pair in joined)
+
+
+def _read_plain(block: Block, layout: Layout, positions: list[int], mark: str) -> Floats | None:
+    """Columns by NumPy's fast parser, if every line is a regular row with plain numbers."""
     text, delimiter = block.text, layout.delimiter
     if mark == ",":
         if "." in text or delimiter == ",":
@@ -80,86 +234,35 @@ def _read_plain(block: Block, layout: Layout, position: int, mark: str) -> Float
         table = np.loadtxt(
             lines,
             delimiter=None if delimiter == SPACE else delimiter,
-            usecols=(position,) if counted else None,
+            usecols=positions if counted else None,
             comments=None,
             quotechar='"',
             ndmin=2,
         )
     except ValueError:
         return None
-    if table.shape != (len(lines), 1 if counted else layout.width):
+    if table.shape != (len(lines), len(positions) if counted else layout.width):
         return None
-    return table[:, 0 if counted else position].copy()
+    return table if counted else table[:, positions]
 
 
-def _cells(block: Block, layout: Layout, position: int) -> tuple[list[int], list[str], int]:
-    """One column's line numbers and cells, with the count of blank rows among them."""
-    lines, cells, blank = [], [], 0
-    for line, row in block_rows(block, layout.delimiter):
-        if len(row) == layout.width and row[0][:1].isdigit():
-            cells.append(row[position])
-        elif is_blank(row) or is_comment(row):
-            blank += is_blank(row)
-            continue
-        else:
-            cells.append(_irregular_cell(row, line, layout, position))
-        lines.append(line)
-    return lines, cells, blank
-
-
-def _irregular_cell(row: list[str], line: int, layout: Layout, position: int) -> str:
-    """The cell from a row of any width, unless the width means that columns may have shifted."""
-    row = trimmed(row)
-    if layout.delimiter == SPACE:
-        shifted = len(row) != layout.width and all(map(numbers.is_number, row))
-    else:
-        shifted = len(row) > layout.width and layout.delimiter == ","
-    stray_text = position >= len(row) and not any(
-        numbers.parse(cell, ".") is not None for cell in row
-    )
-    if shifted or stray_text:
-        raise InputError(
-            f"line {line}: {' '.join(row)!r:.60} has {len(row)} columns where others have "
-            f"{layout.width}. Mend the line, or set `delimiter`."
-        )
-    return row[position] if position < len(row) else ""
+def _sampled(layout: Layout, position: int) -> list[str]:
+    return [cells[position] for _, cells in layout.sample if position < len(cells)]
 
 
 def _decimal_mark(text: str, layout: Layout, position: int) -> str:
     """Ask the column's first rows, then their neighbours, then the first block that has a mark."""
-    own = (cells[position] for _, cells in layout.sample if position < len(cells))
     every = (cell for _, cells in layout.sample for cell in cells)
-    mark = numbers.evident_mark(own) or numbers.evident_mark(every)
+    mark = numbers.evident_mark(_sampled(layout, position)) or numbers.evident_mark(every)
     if mark:
         return mark
     for block in blocks(text, layout.first_line):
         free_commas = layout.delimiter != "," or '"' in block.text
         if "." in block.text or (free_commas and "," in block.text):
-            cells = _cells(block, layout, position)[1]
+            table = (row for _, row in block_rows(block, layout.delimiter) if not is_comment(row))
+            cells = [row[position] for row in table if position < len(row)]
             if "." in (joined := "".join(cells)) or "," in joined:
                 return numbers.evident_mark(cells) or numbers.guess_mark(
                     cells, layout.delimiter, layout.notes
                 )
     return "."
-
-
-def _convert(cells: list[str], lines: list[int], mark: str, is_time: bool) -> Floats:
-    joined = "".join(cells)
-    if mark == "." or "." not in joined:
-        plain = cells if mark == "." else [cell.replace(",", ".") for cell in cells]
-        try:
-            return np.fromiter(map(float, plain), float, len(cells))
-        except ValueError:
-            pass  # Something here is missing, grouped or wrong: look at each cell.
-    values = np.empty(len(cells))
-    for index, cell in enumerate(cells):
-        value = numbers.parse(cell, mark)
-        if value is None and is_time:
-            value = numbers.parse_time(cell)
-        if value is None:
-            hint = (
-                f" with {mark!r} as the decimal mark (`decimal`)" if numbers.is_number(cell) else ""
-            )
-            raise InputError(f"line {lines[index]}: {cell.strip()!r:.60} is not a number{hint}")
-        values[index] = value
-    return values

@@ -1,0 +1,139 @@
+"""From a column's cells to its numbers, and which cells meet a condition."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from macgym.errors import InputError
+from macgym.support.arrays import Bools, Floats
+from macgym.support.units import DURATION, split_quantity
+from macgym.traces import numbers
+from macgym.traces.clock import Clock
+from macgym.traces.names import fold, known_unit, listing
+from macgym.traces.request import Columns, Options
+
+_MAX_SEEN = 9
+
+
+class Converter:
+    """Turns one column's cells into numbers, a block at a time.
+
+    Args:
+        key: "column" or "time". Only the second takes dates and clocks.
+        mark: The decimal mark.
+        options: How times are written, and what errors call a row.
+    """
+
+    def __init__(self, key: str, mark: str, options: Options) -> None:
+        self.key, self.mark, self.place_name = key, mark, options.place_name
+        self.clock = Clock(options.time_format) if key == "time" else None
+        #: Whether a cell that looks like a number is one.
+        self.takes_numbers = self.clock is None or options.time_format is None
+        self._unit: str | None = None
+        self._parts: list[Floats] = []
+        self._rows = 0
+
+    def add(self, values: Floats) -> None:
+        """Append numbers that need no conversion."""
+        self._parts.append(values)
+        self._rows += len(values)
+
+    def convert(self, cells: Sequence[str], places: Sequence[int]) -> None:
+        """Append the cells' numbers, or raise an error with the place of one that has none."""
+        if self.takes_numbers and (self.mark == "." or "." not in "".join(cells)):
+            plain = cells if self.mark == "." else [cell.replace(",", ".") for cell in cells]
+            try:
+                if self.clock is None or "_" not in "".join(plain):  # Python reads 1_0 as 10.
+                    return self.add(np.fromiter(map(float, plain), float, len(cells)))
+            except ValueError:
+                pass  # Something here is missing, grouped or wrong: look at each cell.
+        values = np.empty(len(cells))
+        for index, cell in enumerate(cells):
+            if (value := self._number(cell, self._rows + index)) is None:
+                raise InputError(f"{self.place_name} {places[index]}: {self._fault(cell)}")
+            values[index] = value
+        return self.add(values)
+
+    def finish(self, result: Columns) -> None:
+        """Put the whole column into the result, with any unit that its cells had."""
+        values = self._parts[0] if len(self._parts) == 1 else np.concatenate(self._parts)
+        if self.clock is not None:
+            values = self.clock.finish(values, result.notes)
+            result.clock_period = self.clock.period
+        result.values[self.key] = values
+        if self._unit is not None:
+            result.units[self.key] = self._unit
+
+    def _number(self, cell: str, row: int) -> float | None:
+        value = numbers.parse(cell.strip().lstrip("'"), self.mark)  # A spreadsheet's mark of text.
+        if value is not None and (self.takes_numbers or math.isnan(value)):
+            return value
+        if self.clock is not None and (value := self.clock.read(cell, row)) is not None:
+            self._unit = "s"
+            return value
+        number, spelt = split_quantity(cell.replace(self.mark, ".")) or (0.0, "")
+        unit = known_unit(spelt)
+        if unit is None or (unit in DURATION.units) != (self.clock is not None):
+            return None
+        if self.clock is not None:
+            number, unit = number * DURATION.units[unit], "s"
+        if self._unit not in (None, unit):
+            return None
+        self._unit = unit
+        return number
+
+    def _fault(self, cell: str) -> str:
+        shown = f"{cell.strip()!r:.60}"
+        if not self.takes_numbers:
+            return f"{shown} does not fit `time_format`"
+        if numbers.is_number(cell):
+            return f"{shown} is not a number with {self.mark!r} as the decimal mark (`decimal`)"
+        if self.clock is not None:
+            return f"{shown} is not a number or a time; `time_format` says how to read one"
+        return f"{shown} is not a number" + (f" of {self._unit}" if self._unit else "")
+
+
+class Condition:
+    """One entry of `where`: the values that a column may have in the rows to keep.
+
+    Args:
+        name: The column, as the user gave it.
+        allowed: Numbers, which match however they are written, and texts, in any letter case.
+    """
+
+    def __init__(self, name: str, allowed: list[Any]) -> None:
+        self.name, self.allowed = name, allowed
+        self._texts = {fold(str(value)) for value in allowed}
+        parsed = (numbers.parse(str(value), ".") for value in allowed)
+        self._numbers = [number for number in parsed if number is not None]
+        self._verdicts: dict[str, bool] = {}
+        self._seen: dict[str, None] = {}
+
+    def holds_for(self, cell: str) -> bool:
+        """Whether a cell of text meets the condition."""
+        if (verdict := self._verdicts.get(cell)) is None:
+            verdict = self._verdicts[cell] = fold(cell) in self._texts or any(
+                numbers.parse(cell, mark) in self._numbers
+                for mark in numbers.possible_marks(cell)[:1]
+            )
+            if len(self._seen) < _MAX_SEEN:
+                self._seen[cell.strip()] = None
+        return verdict
+
+    def holds_among(self, values: Floats) -> Bools:
+        """Which numbers meet the condition."""
+        if len(self._seen) < _MAX_SEEN:
+            self._seen |= dict.fromkeys(f"{value:.15g}" for value in np.unique(values)[:_MAX_SEEN])
+        return np.isin(values, np.array(self._numbers).astype(np.result_type(values, np.float32)))
+
+    def __str__(self) -> str:
+        wanted = " or ".join(map(repr, self.allowed))
+        return f"{self.name} = {wanted} (it holds {listing(list(self._seen))})"
+
+
+def require_rows(kept: Bools, conditions: Sequence[Condition]) -> None:
+    """Refuse conditions that no row meets, and say what their columns hold."""
+    if not kept.any():
+        raise InputError(f"where: no row has {' and '.join(map(str, conditions))}")
