@@ -141,7 +141,7 @@ def _is_numeric_header(text: str, content: list[Row], wanted: Wanted, notes: lis
     labelled = len(first) > 1 and not _is_reading(first[0])
     tail = first[labelled:]
     numbered = tail == list(map(str, range(len(tail))))
-    worded = any(
+    worded = len(first) == len(below[0]) and any(
         re.search(r"[^\W\d]", cell)
         and not (_is_reading(cell) or is_time(cell))
         and (not at or at + 1 not in wanted.values())

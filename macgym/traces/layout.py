@@ -75,7 +75,7 @@ def find_delimiter(text: str, columns: Wanted, given: str | None, notes: list[st
         return NO_DELIMITER
     delimiter = _sniff(text, lines)
     wants_later = any(isinstance(column, int) and column > 1 for column in columns.values())
-    if delimiter == NO_DELIMITER and wants_later and all("," in line for line in lines):
+    if delimiter == NO_DELIMITER and wants_later and {"," in line for line in lines} == {True}:
         delimiter = ","
     return _settle_comma(text, list(columns.values()), notes) if delimiter == "," else delimiter
 
@@ -112,7 +112,8 @@ def _sniff(text: str, lines: list[str]) -> str:
 def _settle_comma(text: str, columns: list[int | str | None], notes: list[str]) -> str:
     """Decide whether commas between digits part the columns or belong to the numbers."""
     content = first_rows(text, ",")
-    table = numeric_rows(content)
+    if not (table := numeric_rows(content)):
+        return ","
     titles = [cells for _, cells in content[: data_start(content, usual_width(content), [])]]
     if titles and len(titles[-1]) > 1:
         return ","
