@@ -90,14 +90,13 @@ def sweep_table(outcomes: list[Outcome]) -> Table:
 
 def _yardstick(result: Result, settings: Settings) -> tuple[str, float | None, str]:
     """What a run's gaps are best measured from, its power, and any warning that goes with it."""
-    if result.real_optimum is not None:
-        kind = "real-optimal on the raw traces" if settings.raw else "the optimum at real rates"
-        return kind, result.real_optimum, ""
-    if result.optimum is not None and (settings.rates == "grid" or result.lower_bound is None):
+    if result.optimum is not None and settings.rates == "grid":
         if result.proved:
             return "the grid's optimum", result.optimum, ""
         caveat = f"the best power found on the grid, {result.optimum:.7g}, is not proved optimal."
         return "the best found on the grid", result.optimum, caveat
+    if result.real_optimum is not None:
+        return "the optimum at real rates", result.real_optimum, ""
     return "the clairvoyant bound", result.lower_bound, f"no optimum: {result.no_optimum}"
 
 

@@ -100,7 +100,7 @@ class _BuiltIn:
         from agents.loops.training import completed
         from agents.registry import find_agent
 
-        rates = rates or ("real" if "real" in find_agent(name).rates else "grid")
+        rates = rates or ("grid" if find_agent(name).real_steps is None else "real")
         settings = Settings(name, steps=steps, hyperparameters=dict(hyperparameters), rates=rates)
         return cls(completed(settings))
 

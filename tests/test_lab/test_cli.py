@@ -65,11 +65,17 @@ def test_compare_scores_every_scheme_and_saved_runs(capsys, tmp_path):
     run = DATA / "run-format-1-ppo"
     found = cli_json(capsys, "compare", "fading-2", "--run", run, "--slots", 20_000, "--out", "c")
     rows = {row["scheme"]: row for row in found["rows"]}
-    assert set(rows) == {*baselines.SCHEMES, f"run {run}"}
+    assert set(rows) == {*baselines.SCHEMES, "clairvoyant", f"run {run}"}
     assert rows[f"run {run}"]["power"] == pytest.approx(load_run(run).result.power)
-    assert [name for name, row in rows.items() if row["bound"]] == ["centralized", "offline"]
+    bounds = [name for name, row in rows.items() if row["bound"]]
+    assert (found["rows"][0]["scheme"], bounds) == (
+        "real-optimal",
+        ["centralized", "offline", "clairvoyant"],
+    )
     for row in rows.values():
         assert row["gap"] == pytest.approx(row["power"] / 225.2914819 - 1, abs=1e-8)
+        assert row["real_gap"] == pytest.approx(row["power"] / found["real_optimum"] - 1)
+        assert row["bound"] or row["power"] + row["ci95"] >= found["real_lower_bound"]
         assert row["gap_db"] == pytest.approx(10 * np.log10(1 + row["gap"]))
         assert (row["exact"], sum(row["shares"])) == (row["ci95"] == 0, pytest.approx(1))
         assert (row["outages"], row["late"]) == (0, 0)
@@ -164,6 +170,17 @@ def test_ctrl_c_in_a_long_solve_prints_the_best_so_far():
         ("solve twins --step 0.3", "step = 0.25 fits"),
         ("solve twins --step 1e-9", "step"),
         ("solve twins --method best", "unknown method"),
+        ("solve twins --rates reel", "Did you mean 'real'"),
+        ("solve twins --tolerance 0.01", "--tolerance is for --rates real"),
+        ("solve twins --rates real --method iteropt", "not for --rates real"),
+        ("solve patient --rates real", "states"),
+        ("compare twins --raw", "no trace"),
+        ("compare twins --raw --replay", "--replay plays rounded traces and --raw"),
+        ("suite --task burst", "Did you mean 'bursts'"),
+        ("suite --agent nowhere:agent", "no module 'nowhere'"),
+        ("suite --agent json:nothing", "has no 'nothing'"),
+        ("suite --agent json:loads", "cannot be called with (task, seed)"),
+        ("suite --workers -1", "workers"),
         ("scenarios twin", "Did you mean 'twins'"),
         ("compare twins --replay", "no trace"),
         ("compare twins --run gone", "does not exist"),

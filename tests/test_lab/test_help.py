@@ -30,7 +30,7 @@ def test_help_lists_the_commands_and_agents(capsys):
     status, page, _ = cli(capsys)
     assert status == 2
     assert all(f"\n  {name} " in page for name in COMMANDS)
-    assert set(AGENT_NAMES) >= set(AGENTS)
+    assert set(AGENT_NAMES) == set(AGENTS)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,148 @@
+import dataclasses
+import json
+import sys
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import baselines
+import macgym
+from agents import load_run
+from macgym_lab.suite import TASKS, SeedScore, SuiteResult, TaskScore, run_suite
+from macgym_lab.suite.report import save_suite
+from macgym_lab.suite.statistics import interquartile_mean, iqm_interval
+from tests.helpers import cli, cli_json
+
+AGENT = """
+import macgym
+
+
+def best(task, seed, steps=1):
+    print("chatter")
+    if task.name == "packets":
+        raise KeyError("no luck")
+    if not steps:
+        return lambda buffer, gain: buffer.sum()
+    return macgym.solve(task.scenario, rates="real").schedulers
+"""
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(baselines.tuning, "TUNING_SLOTS", 4000)
+    monkeypatch.setattr("macgym_lab.suite.running.SLOTS", 20_000)
+
+
+@pytest.mark.parametrize("task", TASKS, ids=lambda task: task.name)
+def test_every_task_is_an_environment(task):
+    # The real-rate law of eight terminals takes seconds to solve.
+    law = {"law": "tdma-equal"} if task.terminals > 3 else {}
+    env = gym.make(task.id, **law)
+    observation, _ = env.reset(seed=0)
+    rewards = [env.step(np.ones(1, np.float32))[1] for _ in range(50)]
+    assert observation in env.observation_space and min(rewards) < 0
+    assert law or isinstance(env.unwrapped.law, macgym.SharedLaw)
+    assert json.loads(env.spec.to_json())["kwargs"]["task"] == task.name
+    vector = gym.make_vec(task.id, 3, terminal=task.terminals - 1, **law)
+    assert vector.reset(seed=0)[0].shape[0] == 3
+
+
+@given(st.lists(st.floats(-5, 5), min_size=1, max_size=12))
+def test_the_interquartile_mean_is_scipys_on_four_copies(scores):
+    assert interquartile_mean(scores) == pytest.approx(stats.trim_mean(scores * 4, 0.25), abs=1e-9)
+
+
+NOISES = {
+    "normal": lambda rng, shape: rng.normal(size=shape),
+    "skewed": lambda rng, shape: -rng.lognormal(size=shape),
+    "collapses": lambda rng, shape: rng.normal(size=shape) - 30 * (rng.random(shape) < 0.15),
+}
+
+
+@pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.parametrize(("tasks", "seeds"), [(10, 2), (10, 3), (10, 5), (1, 3)])
+def test_the_interval_covers_the_true_interquartile_mean(noise, tasks, seeds):
+    rng, covered = np.random.default_rng(0), []
+    for spread in (0, 1, 3, 10, 30):
+        means, scales = spread * rng.normal(size=(tasks, 1)), rng.lognormal(size=(tasks, 1))
+        endless = means + scales * NOISES[noise](rng, (tasks, 20_000))
+        truth = stats.trim_mean(endless.ravel(), 0.25)
+        for _ in range(40):
+            scores = means + scales * NOISES[noise](rng, (tasks, seeds))
+            covered.append(abs(interquartile_mean(scores) - truth) <= iqm_interval(scores))
+    assert np.mean(covered) >= 0.9
+
+
+def test_the_interval_is_not_vacuous_and_needs_seeds_that_differ():
+    scores = np.random.default_rng(0).normal(size=(10, 40))
+    assert iqm_interval(scores) == pytest.approx(2.02 * 1.093 / 20, rel=0.2)
+    assert iqm_interval(scores[:, :1]) == iqm_interval(np.ones((4, 3))) == np.inf
+
+
+def test_the_robust_scheme_scores_0_with_or_without_an_optimum():
+    def robust(task, seed):
+        return baselines.build("robust", task.scenario, seed=seed)
+
+    found = run_suite(robust, 1, tasks=["bursts", "long-deadlines"], workers=0).to_dict()
+    solved, bounded = found["tasks"]
+    assert (solved["score"], bounded["score"], found["iqm"]) == (0, 0, 0)
+    assert (solved["lower_bound_kind"], bounded["lower_bound_kind"]) == ("real", "clairvoyant")
+    assert bounded["optimum"] is bounded["untrained"] is found["untrained_iqm"] is None
+    span = bounded["robust"] - bounded["lower_bound"]
+    assert 0.5 < bounded["dd_score"] == pytest.approx((bounded["robust"] - bounded["dd"]) / span)
+
+
+def test_an_agent_in_a_file_is_scored_resumed_and_blamed(capsys, tmp_path):
+    (tmp_path / "suite_mine.py").write_text(AGENT)
+    arguments = ["suite", "--agent", "suite_mine:best", "--workers", 0, "--out", "o"]
+    arguments += ["--task", "macgym/Bursts-v0"]
+    found = cli_json(capsys, *arguments, "--seeds", 1)
+    (task,) = found["tasks"]
+    assert (found["iqm"], found["ci95"], task["tuned"]) == (pytest.approx(1), None, None)
+    assert task["untrained_score"] < 0 < task["dd_score"] < 1
+    assert task["lower_bound"] <= task["power"] <= task["lower_bound"] * 1.001
+    status, out, err = cli(capsys, *arguments, "--seeds", 1, "--task", "packets", "--json")
+    assert (status, json.loads(out)["iqm"], json.loads(out)["reused"]) == (2, None, 1)
+    assert "KeyError at" in err and "suite_mine.py, line 8" in err and "Traceback" not in err
+    assert "no luck" in (tmp_path / "o/report.html").read_text()
+    assert "with options" in cli(capsys, *arguments, "--steps", 5)[2]
+    (tmp_path / "suite_mine.py").write_text(AGENT + "# Better.")
+    assert "was edited" in cli(capsys, *arguments)[2]
+
+
+def test_a_bound_gets_no_score():
+    def peeking(task, seed):
+        return baselines.build("centralized", task.scenario)
+
+    result = run_suite(peeking, 1, tasks=["bursts"], workers=0)
+    assert result.iqm is None and "separate terminals" in result.failures["bursts, seed 0"]
+
+
+def test_a_built_in_agent_trains_on_dask_and_leaves_its_run(capsys, tmp_path):
+    arguments = ["suite", "--agent", "plug-in", "--task", "bursts", "--seeds", 1, "--steps", 2000]
+    (task,) = cli_json(capsys, *arguments, "--workers", 1, "--out", "o")["tasks"]
+    run = tmp_path / "o/bursts/plug-in/seed-0"
+    assert task["power"] == pytest.approx(load_run(run).result.power)
+    assert (task["tuned"], task["untrained"]) == (False, load_run(run).result.untrained)
+    found = cli_json(capsys, "compare", task["id"], "--run", run, "--scheme", "optimal")
+    assert found["rows"][1]["power"] == pytest.approx(task["power"])
+
+
+def test_the_table_marks_tuning_and_shows_only_intervals_that_exist(tmp_path):
+    first = SeedScore(0, 12.0, None, 20.0, 10.0, 9.99, 15.0, 400.0)
+    seeds = [dataclasses.replace(first, seed=n, power=12 + n / 10) for n in range(3)]
+    result = SuiteResult(
+        "$x$", [TaskScore(TASKS[0], seeds, True), TaskScore(TASKS[1], seeds, False)]
+    )
+    lines = result.table().rows
+    assert lines[0][:2] + lines[0][3:5] == ["bursts *", "0.790", "-38.000", "0.500"]
+    assert lines[1][0] == "deep-fades" and " to " in lines[2][2]
+    save_suite(result, tmp_path)
+    alone = SuiteResult("x", [TaskScore(TASKS[0], [first], None)])
+    assert [line[2] for line in alone.table().rows] == ["-", "-"]
