@@ -11,7 +11,7 @@ from macgym_lab.folders import OutFolder
 
 def run(name: str, step: str | None, out: Path | None, as_json: bool, **options: Any) -> None:
     """Compare, print the result, and write it to `out`. `options` are those of `compare`."""
-    scenario = load_scenario(name, step, as_json)
+    scenario = load_scenario(name, step, as_json, options.get("raw", False))
     if out:
         from macgym_lab.report import COMPARISON_FILES, save_comparison
 

@@ -9,16 +9,17 @@ from macgym import InputError, Scenario
 from macgym.envs.tasks import find_task
 from macgym.errors import require_count
 from macgym_lab.console import say
-from macgym_lab.describe import reading_notes
+from macgym_lab.readings import reading_notes
 
 
-def load_scenario(name: str, step: str | None, as_json: bool) -> Scenario:
+def load_scenario(name: str, step: str | None, as_json: bool, raw: bool = False) -> Scenario:
     """Load a scenario, and tell the user what was read.
 
     Args:
         name: A built-in name, a path, or the id of one of the suite's tasks.
         step: Another rate grid, or None.
         as_json: Keep the notes off standard output.
+        raw: Whether traces will be played unrounded, so that their rounding is of no interest.
 
     Returns:
         The scenario.
@@ -30,7 +31,7 @@ def load_scenario(name: str, step: str | None, as_json: bool) -> Scenario:
     scenario = find_task(name).scenario if is_task else Scenario.load(name)
     if step is not None:
         scenario = scenario.with_step(step)
-    if notes := reading_notes(scenario):
+    if notes := reading_notes(scenario, raw):
         say("\n".join(notes) + "\n", as_json)
     return scenario
 

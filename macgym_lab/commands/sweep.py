@@ -36,7 +36,8 @@ def run(
     **problem: Any,
 ) -> None:
     """Sweep and print the medians. `problem` holds the `rates` and `raw` of `Settings`."""
-    scenarios = [load_scenario(name, None, as_json) for name in dict.fromkeys(names)]
+    raw = problem.get("raw", False)
+    scenarios = [load_scenario(name, None, as_json, raw) for name in dict.fromkeys(names)]
     hyperparameters = parse_overrides(overrides)
     base = Settings(steps=steps, refit=refit, hyperparameters=hyperparameters, **problem)
     jobs = plan(scenarios, agents, seed_range(seed, seeds), base, out)

@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from baselines import Scheme
-from macgym import Evaluation, InputError, Law, Scenario, Terminal
+from macgym import Evaluation, InputError, Law, Scenario, Score, Terminal
 from macgym.scheduling.scheduler import SchedulerLike, as_scheduler
+from macgym.scoring.policy import total_of
 from macgym_lab.clashes import require_own
 from macgym_lab.comparison.arena import Arena
 
@@ -14,7 +16,7 @@ if TYPE_CHECKING:
     from agents import Run
 
 #: What a row of the user's can be made from.
-OwnRow = Scheme | SchedulerLike | Sequence[SchedulerLike]
+OwnRow = Scheme | SchedulerLike | Sequence[SchedulerLike] | Score | Sequence[Score]
 
 
 def own_row(given: OwnRow, arena: Arena, default_law: Callable[[], Law]) -> Scheme | Evaluation:
@@ -33,8 +35,17 @@ def own_row(given: OwnRow, arena: Arena, default_law: Callable[[], Law]) -> Sche
         InputError: If it is none of those, or does not fit the scenario.
     """
     if isinstance(given, Scheme):
-        return Scheme(**{**vars(given), "schedulers": _listed(given.schedulers, arena.model)})
-    return Scheme(_listed(given, arena.model), default_law())
+        return replace(given, schedulers=_listed(given.schedulers, arena.model))
+    listed: list[Any] = list(given) if isinstance(given, Sequence) else [given]
+    if not any(isinstance(each, Score) for each in listed):
+        return Scheme(_listed(given, arena.model), default_law())
+    total = total_of(arena.scenario, listed)
+    if arena.raw or any(each.traces != ("replay" if arena.replay else "") for each in listed):
+        raise InputError(
+            "these results of macgym.score did not meet the comparison's draws or traces. Give the "
+            "policy as agents.ModelScheduler(policy, terminal, env=env) instead."
+        )
+    return total
 
 
 def _listed(given: Any, scenario: Scenario) -> list[Any]:

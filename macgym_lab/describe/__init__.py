@@ -19,12 +19,12 @@ from macgym_lab.describe.schedulers import (
 from macgym_lab.describe.sources import (
     gain_text,
     markov_sources,
-    reading_notes,
     scenario_table,
     state_labels,
     transitions_table,
     values_text,
 )
+from macgym_lab.readings import reading_notes
 
 __all__ = [
     "OFF_GRID_NOTE",

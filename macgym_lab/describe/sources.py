@@ -7,34 +7,8 @@ import numpy as np
 
 from macgym import Scenario, Terminal
 from macgym.scenario import Distribution
-from macgym_lab.tables import Table, percent
-
-
-def reading_notes(scenario: Scenario) -> list[str]:
-    """What was read from traces, and what was adjusted on the way."""
-    lines = [f"note: {note}" for note in scenario.notes]
-    for index, terminal in enumerate(scenario.terminals):
-        for key, report in terminal.trace_reports().items():
-            place = f"terminal {index} {key}"
-            blank = f", {report.blank:,} blank" if report.blank else ""
-            slots = (
-                f", {report.slots:,} slots" if report.slots != report.rows - report.skipped else ""
-            )
-            lines.append(
-                f"{place}: read {report.source}: {report.rows:,} rows, {report.skipped:,} "
-                f"skipped{blank}{slots}, "
-                f"mean {report.mean:,.7g}, peak {report.peak:,.7g}; rounding to {report.levels} "
-                "levels added "
-                f"{percent(report.rounding_added, 1)} to the mean "
-                f"{'of 1/gain' if key == 'gain' else 'arrival'}"
-            )
-            lines += [f"note: {place}: {note}" for note in report.notes]
-            if report.correlated:
-                lines.append(
-                    f"warning: {place}: the lag-1 correlation is {report.correlation:.2f}, so the "
-                    "histogram's optimum is no bound on replay"
-                )
-    return lines
+from macgym_lab.readings import reading_notes
+from macgym_lab.tables import Table
 
 
 def gain_text(gain: float, terminal: Terminal, digits: int = 3) -> str:

@@ -174,7 +174,7 @@ def test_ctrl_c_in_a_long_solve_prints_the_best_so_far():
         ("solve twins --tolerance 0.01", "--tolerance is for --rates real"),
         ("solve twins --rates real --method iteropt", "not for --rates real"),
         ("solve patient --rates real", "states"),
-        ("compare twins --raw", "no trace"),
+        ("compare twins --raw", "--raw plays traces, and there are none"),
         ("compare twins --raw --replay", "--replay plays rounded traces and --raw"),
         ("suite --task burst", "Did you mean 'bursts'"),
         ("suite --agent nowhere:agent", "no module 'nowhere'"),
