@@ -214,3 +214,20 @@ def test_a_sweep_says_what_its_gaps_are_from(tmp_path):
     assert "not proved" in shown(proved=False)
     past = {"optimum": None, "gap": None, "lower_bound": result.power / 2, "no_optimum": "vast"}
     assert "+100.00% - +100.00% - - the clairvoyant bound twins: no optimum: vast" in shown(**past)
+
+
+def test_a_policy_gets_a_row_from_its_scores():
+    scenario = traced_scenario()
+
+    def scores(**options):
+        made = [macgym.TerminalEnv(scenario, index, continuous=True, **options) for index in (0, 1)]
+        return [macgym.score(lambda _: [1.0], env, slots=3000) for env in made]
+
+    rows = {"policy": scores(), "scheduler": baselines.Immediate()}
+    policy, scheduler = compare(scenario, rows, schemes=[]).rows
+    assert abs(policy.power - scheduler.power) < policy.ci95
+    assert policy.real_gap > 0
+    with pytest.raises(InputError, match=r"policy: .* did not meet the comparison's draws"):
+        compare(scenario, {"policy": rows["policy"]}, schemes=[], raw=True, beta=0.9)
+    with pytest.raises(InputError, match="a score for each of its terminals"):
+        compare(scenario, {"policy": rows["policy"][0]}, schemes=[])
