@@ -211,7 +211,9 @@ class SuiteResult:
         if self.failures:
             notes.append(f"No overall score, since these failed: {'; '.join(self.failures)}.")
         elif not has_interval:
-            notes.append("An interval needs at least two seeds that differ, and a task's three.")
+            notes.append(
+                "The overall interval needs two seeds that differ, and a task's needs three."
+            )
         return notes
 
     def __str__(self) -> str:

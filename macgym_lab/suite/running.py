@@ -85,8 +85,8 @@ def run_suite(
         root = OutFolder(scratch if out is None else out, SUITE_FILES).path
         jobs = {
             root / task.name / slug(contestant.name) / f"seed-{seed}": (task, int(seed))
+            for seed in listed  # Seed by seed, so that an interrupted call has covered every task.
             for task in chosen
-            for seed in listed
         }
         result = _run(contestant, jobs, address, workers, progress or (lambda *_: None))
     if out is not None:
