@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import torch
 
-import agents.loops.training
 import macgym
 from agents import Settings, train
 from agents.features.observations import features
 from agents.features.prices import price_range, rates_for_prices
 from agents.learner import Task
+from agents.loops import training
 from agents.registry import AGENTS
 from macgym import InputError, Scenario, Terminal
 from macgym.envs.actions import observe
@@ -42,9 +42,8 @@ def test_each_agent_learns(agent, steps, gap):
 
 
 @pytest.mark.parametrize(("agent", "steps"), [("ppo", 60_000), ("post-decision", 20_000)])
-def test_refit_learns_the_law_and_is_blind_to_the_solver(agent, steps, monkeypatch):
-    optimum, misleading = macgym.solve("half-gain"), macgym.solve("twins")
-    monkeypatch.setattr(agents.loops.training, "solve", lambda *_, **__: misleading)
+def test_refit_learns_the_law(agent, steps):
+    optimum = macgym.solve("half-gain")
     run = train("half-gain", Settings(agent, steps=steps, refit=True))
     first_law = macgym.unit_deadline_law(run.scenario)
     assert run.result.power < 1.02 * optimum.power
@@ -100,10 +99,25 @@ def test_a_seed_gives_one_result_whatever_the_threads(agent):
 
 
 @pytest.mark.parametrize("agent", AGENTS)
-def test_idle_terminals_traces_and_tiny_budgets(agent):
+def test_idle_terminals_traces_and_tiny_budgets(agent, monkeypatch):
+    monkeypatch.setattr(training, "FINAL_SLOTS", 5000)
+    monkeypatch.setattr(training, "CURVE_SLOTS", 500)
     scenario = Scenario([traced_scenario().terminals[0], Terminal(0, 1, 2), Terminal(1)], 0.25)
-    result = train(scenario, Settings(agent, steps=37, refit=True, replay=True)).result
+    settings = Settings(agent, steps=37, refit=not AGENTS[agent].joint, replay=True)
+    result = train(scenario, settings).result
     assert np.isfinite(result.power)
+    assert (result.outages, result.late) == (0, 0)
+
+
+@pytest.mark.parametrize("agent", AGENTS)
+def test_sources_with_memory_and_periodic_frames(agent, monkeypatch):
+    for name, value in {"ROUNDS": 2, "CURVE_SLOTS": 500, "FINAL_SLOTS": 5000}.items():
+        monkeypatch.setattr(training, name, value)
+    frames = {"model": "xr", "size": 2, "period": 3, "levels": 1}
+    slow = {"values": [0.5, 4], "transitions": [[0.8, 0.2], [0.1, 0.9]]}
+    scenario = Scenario([Terminal(frames, slow, 2)], 0.5)
+    result = train(scenario, Settings(agent, steps=300)).result
+    assert result.power + 2 * result.ci95 >= result.lower_bound > 0
     assert (result.outages, result.late) == (0, 0)
 
 

@@ -12,7 +12,7 @@ import macgym
 from agents import Settings, load_run, train, training
 from macgym import InputError, Scenario, Terminal
 from macgym.support.storage import write_atomically
-from tests.helpers import DATA, python
+from tests.helpers import DATA, python, traced_scenario
 
 LONE = Scenario([Terminal([0, 1, 2], [1, 4], 2)])
 QUICK = Settings("plug-in", steps=200)
@@ -44,6 +44,7 @@ def stop_after(rounds):
         Settings("q-learning", steps=4000),
         Settings("post-decision", steps=2000, refit=True),
         Settings("plug-in", steps=2000),
+        Settings("pathwise", steps=100_000),
     ],
     ids=lambda settings: settings.agent,
 )
@@ -59,6 +60,15 @@ def test_a_resumed_run_equals_an_unbroken_one(settings, tmp_path, monkeypatch):
         (tmp_path / name / "checkpoint-20/terminal_0.scheduler.npz").read_bytes() for name in "ab"
     ]
     assert saved[0] == saved[1]
+
+
+def test_a_raw_run_resumes_from_its_folder_alone(tmp_path, monkeypatch):
+    monkeypatch.setattr(training, "ROUNDS", 3)
+    scenario, settings = traced_scenario(), Settings("pathwise", steps=20_000, raw=True)
+    with pytest.raises(KeyboardInterrupt):
+        train(scenario, settings, tmp_path, progress=stop_after(1))
+    resumed = train(load_run(tmp_path).scenario, settings, tmp_path, resume=True)
+    assert scores(resumed) == scores(train(scenario, settings))
 
 
 def test_a_crash_at_any_write_leaves_a_run_that_resumes(tmp_path, monkeypatch):
@@ -149,9 +159,9 @@ def test_a_later_format_asks_for_an_upgrade(tmp_path):
         load_run(tmp_path)
 
 
-@pytest.mark.parametrize("agent", ["ppo", "sac", "plug-in"])
-def test_released_runs_score_the_same_in_a_new_process_without_pickle_or_torch(agent):
-    folder = DATA / f"run-format-1-{agent}"
+@pytest.mark.parametrize("name", ["1-ppo", "1-sac", "1-plug-in", "2-pathwise"])
+def test_released_runs_score_the_same_in_a_new_process_without_pickle_or_torch(name):
+    folder = DATA / f"run-format-{name}"
     code = f"""
 import sys, macgym
 from agents import load_run
@@ -159,13 +169,16 @@ def refuse(event, arguments):
     if event == "pickle.find_class":
         raise SystemExit("unpickled")
 run = load_run({str(folder)!r})
-print(macgym.evaluate(run.scenario, run.schedulers, run.law, slots=1_000_000).power)
+draws = {{"paths": run.scenario.raw_split().held_out}} if run.settings.raw else {{"slots": 10**6}}
+print(macgym.evaluate(run.scenario, run.schedulers, run.law, **draws).power)
 assert "torch" not in sys.modules
 sys.addaudithook(refuse)  # Only now, because Numba's own cache is a pickle.
 load_run({str(folder)!r})
 """
+    # The pathwise network is in single precision, whose rounding depends on the processor.
     assert float(python(code)) == pytest.approx(
-        json.loads((folder / "result.json").read_text())["power"], rel=1e-9
+        json.loads((folder / "result.json").read_text())["power"],
+        rel=1e-5 if "pathwise" in name else 1e-9,
     )
 
 
