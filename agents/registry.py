@@ -43,7 +43,7 @@ _PATHWISE_STEPS = 12_000_000
 AGENTS = {
     "ppo": Agent(partial(_with_torch, "deep.ppo", "Ppo"), 300_000, 1_600_000),
     "dqn": Agent(partial(_with_torch, "deep.dqn", "Dqn"), 200_000),
-    "sac": Agent(partial(_with_torch, "deep.sac", "Sac"), 30_000, 60_000),
+    "sac": Agent(partial(_with_torch, "deep.sac", "Sac"), 30_000, 200_000),
     "q-learning": _tabular("q-learning", 5_000_000),
     "post-decision": _tabular("post-decision", 50_000),
     "plug-in": _tabular("plug-in", 50_000),

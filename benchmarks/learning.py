@@ -1,48 +1,101 @@
-"""The learning table of docs/results.md: `make bench-learning`.
+"""The learning tables of docs/results.md: `make bench-learning`.
 
-Deep runs are kept in the output folder, so a second call resumes.
+Each run's figures are kept in the output folder, so a second call runs only what is missing.
 """
 
 import argparse
+import json
 import statistics
 import time
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-from agents import OnlineSettings, Settings, run_online, train
-from macgym import solve
+from agents import OnlineSettings, Result, Settings, run_online, train
+from macgym import Scenario, Terminal, solve
+from macgym.support.storage import to_json, write_atomically
 from macgym_lab.console import progress_bar
-from macgym_lab.seeds import in_parallel
-from macgym_lab.tables import percent
+from macgym_lab.seeds import Summary, in_parallel
+from macgym_lab.tables import percent, power_text
 
-SEEDS = range(5)
-UNSEEN = [str(path) for path in sorted((Path(__file__).parent / "scenarios").glob("*.toml"))]
+GRID_SEEDS, REAL_SEEDS = 5, 3
+_Figure = TypeVar("_Figure")
 
 
-class Score(NamedTuple):
+class Plan(NamedTuple):
+    """Some rows of a table. Defaults were chosen on the scenarios in `tuned`."""
+
+    settings: Settings
+    tuned: list[str]
+    unseen: list[str]
+
+
+_PPO_UNSEEN = ["near-far", "mixed-three", "deep-fades", "light-trio", "rare-bursts"]
+_MEMORY = ["on-off", "slow-fades", "bursts-and-fades", "cycle"]
+ON_THE_GRID = {
+    "ppo": Plan(Settings("ppo"), ["smooth", "fading-2", "fading-3"], _PPO_UNSEEN + _MEMORY),
+    "dqn": Plan(Settings("dqn"), ["smooth", "fading-2"], ["near-far"]),
+    "sac": Plan(Settings("sac"), ["smooth", "fading-2"], []),
+    "ppo --refit": Plan(Settings("ppo", refit=True), ["fading-2"], ["half-gain"]),
+}
+AT_REAL_RATES = {
+    "pathwise": Plan(
+        Settings("pathwise"),
+        ["fading-3", "fading-2", "near-far", "slow-fades"],
+        ["deep-fades", "rare-bursts"],
+    ),
+    "ppo --rates real": Plan(Settings("ppo", rates="real"), ["fading-3"], []),
+    "sac --rates real": Plan(Settings("sac", rates="real"), ["fading-3"], []),
+}
+PAST_THE_SOLVERS = {"pathwise": Plan(Settings("pathwise"), ["patient", "deadline-200"], ["crowd"])}
+ONLINE = [
+    ("post-decision", "fixed", 5000, ["smooth", "fading-3", "deep-fades"]),
+    ("plug-in", "fixed", 5000, ["smooth", "fading-3", "deep-fades"]),
+    ("post-decision", "fixed", 20_000, _MEMORY),
+    ("plug-in", "fixed", 20_000, _MEMORY),
+    ("plug-in", "learned", 20_000, ["twins", "fading-3", "deep-fades"]),
+]
+
+
+def scenario_named(name: str) -> Scenario:
+    """A file in benchmarks/scenarios, the crowd of 30 terminals, or else a built-in."""
+    if name == "crowd":
+        bursts = {"values": [0, 0.25, 0.5], "probabilities": [0.7, 0.2, 0.1]}
+        terminals = [Terminal(bursts, [1 + at, 4 + 4 * at], 2 + at % 3) for at in range(30)]
+        return Scenario(terminals, name=name)
+    own = Path(__file__).parent / "scenarios" / f"{name}.toml"
+    return Scenario.load(own if own.exists() else name)
+
+
+def trained(settings: Settings, name: str, out: Path, seed: int) -> Result:
+    """One run's result, with the processor time of the whole call as its `seconds`."""
+    kept = out / f"{name}-{seed}.json"
+    if not kept.exists():
+        started = time.process_time()
+        result = train(scenario_named(name), replace(settings, seed=seed)).result
+        assert result
+        timed = replace(result, seconds=time.process_time() - started)
+        write_atomically(kept, to_json(asdict(timed)))
+    return Result(**json.loads(kept.read_text()))
+
+
+class Played(NamedTuple):
     gap: float
-    margin: float
-    budget: int
+    untrained: float
     seconds: float
     faults: float
 
 
-def trained(agent: str, refit: bool, out: Path, scenario: str, seed: int) -> Score:
-    folder = out / Path(scenario).stem / (agent + "-refit" * refit) / f"seed-{seed}"
-    result = train(scenario, Settings(agent, seed, refit=refit), folder, resume=True).result
-    assert result
-    base = result.iteropt if refit else result.optimum
-    faults = result.outages + result.late
-    return Score(result.power / base - 1, result.ci95 / base, result.steps, result.seconds, faults)
-
-
-def played(agent: str, law: str, slots: int, scenario: str, seed: int) -> Score:
+def played(agent: str, law: str, slots: int, name: str, seed: int) -> Played:
+    scenario = scenario_named(name)
     solve(scenario)
-    started = time.perf_counter()
+    first = run_online(scenario, OnlineSettings(agent, law, 1, seed)).curve[-1].gap
+    started = time.process_time()
     result = run_online(scenario, OnlineSettings(agent, law, slots, seed))
-    seconds = time.perf_counter() - started
-    return Score(result.curve[-1].gap, 0.0, slots, seconds, result.outages + result.late)
+    seconds = time.process_time() - started
+    return Played(result.curve[-1].gap, first, seconds, result.outages + result.late)
 
 
 def slots_to_one_percent(agent: str, slots: int, scenario: str, seed: int) -> float:
@@ -55,44 +108,96 @@ def slots_to_one_percent(agent: str, slots: int, scenario: str, seed: int) -> fl
     return reached
 
 
-def print_gaps(out: Path, only: list[str] | None) -> None:
-    deep = ["near-far", "smooth", "fading-2", "fading-3", "mixed-three"]
-    online = ["smooth", "fading-3", UNSEEN[0]]
-    plan = [
-        ("ppo", partial(trained, "ppo", False, out), deep + UNSEEN),
-        ("dqn", partial(trained, "dqn", False, out), deep[:3]),
-        ("sac", partial(trained, "sac", False, out), deep[1:3]),
-        ("ppo --refit", partial(trained, "ppo", True, out), ["half-gain", "fading-2"]),
-        ("post-decision", partial(played, "post-decision", "fixed", 5000), online),
-        ("plug-in", partial(played, "plug-in", "fixed", 5000), online),
-        (
-            "plug-in --law learned",
-            partial(played, "plug-in", "learned", 20_000),
-            ["twins", "fading-3", UNSEEN[0]],
-        ),
+def over_seeds(title: str, run: Callable[[int], _Figure], seeds: int) -> list[_Figure]:
+    with progress_bar(title) as update:
+        return in_parallel([partial(run, seed) for seed in range(seeds)], update)
+
+
+def print_row(*cells: str) -> None:
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def print_head(*figures: str) -> None:
+    print()
+    print_row("Agent", "Scenario", *figures, "Time a run", "Outages and late bits")
+    print("|---|---|" + "--:|" * (len(figures) + 2))
+
+
+def gap_text(power: float | None, ci95: float, base: float) -> str:
+    margin = f" ± {100 * ci95 / base:.2f}" if ci95 else ""
+    return "-" if power is None else percent(power / base - 1) + margin
+
+
+def gap_cells(results: Sequence[Result], base: float) -> list[str]:
+    """Untrained, tuned DD, the median with its interval over seeds, and the worst seed."""
+    ranked = sorted(results, key=lambda result: result.power)
+    middle, worst = ranked[len(ranked) // 2], ranked[-1]
+    untrained = statistics.median(result.untrained or float("inf") for result in results)
+    return [
+        percent(untrained / base - 1, 1),
+        percent(middle.dd and middle.dd / base - 1, 1),
+        gap_text(middle.power, middle.ci95, base),
+        Summary.of([result.power / base - 1 for result in results]).interval_text(),
+        gap_text(worst.power, worst.ci95, base),
     ]
-    print(
-        "| Agent | Scenario | Steps | Median gap | Worst seed | Time a run | Outages and late bits "
-        "|"
-    )
-    print("|---|---|--:|--:|--:|--:|--:|")
-    for label, run, scenarios in plan:
-        for scenario in scenarios if not only or label in only else ():
-            with progress_bar(f"{label} on {Path(scenario).stem}") as update:
-                scores = sorted(
-                    in_parallel([partial(run, scenario, seed) for seed in SEEDS], update)
+
+
+def power_cells(results: Sequence[Result]) -> list[str]:
+    """The clairvoyant bound, untrained, tuned DD, the median, and the median over DD."""
+    middle = sorted(results, key=lambda result: result.power)[len(results) // 2]
+    assert middle.dd
+    return [
+        power_text(middle.lower_bound, middle.lower_bound_ci95),
+        power_text(middle.untrained, middle.untrained_ci95),
+        power_text(middle.dd, middle.dd_ci95),
+        power_text(middle.power, middle.ci95),
+        gap_text(middle.power, middle.dd_difference_ci95, middle.dd),
+        percent(max(result.power for result in results) / middle.dd - 1),
+    ]
+
+
+def print_trained(
+    plans: dict[str, Plan],
+    cells: Callable[[list[Result]], list[str]],
+    seeds: int,
+    arguments: argparse.Namespace,
+) -> None:
+    for label, plan in plans.items():
+        for name in plan.tuned + plan.unseen:
+            if wanted(arguments, label, name):
+                run = partial(trained, plan.settings, name, arguments.out / label.replace(" ", ""))
+                results = over_seeds(f"{label} on {name}", run, seeds)
+                print_row(
+                    f"`{label}`",
+                    f"`{name}`" + " †" * (name in plan.tuned),
+                    *cells(results),
+                    f"{statistics.median(result.seconds for result in results):.0f} s",
+                    f"{sum(result.outages + result.late for result in results):g}",
                 )
-            middle, worst = (
-                percent(score.gap) + (f" ± {100 * score.margin:.2f}" if score.margin else "")
-                for score in (scores[len(scores) // 2], scores[-1])
-            )
-            seconds = statistics.median(score.seconds for score in scores)
-            print(
-                f"| `{label}` | `{Path(scenario).stem}` | {scores[0].budget:,} | {middle} | "
-                f"{worst} "
-                f"| {seconds:.1f} s | {sum(score.faults for score in scores):g} |",
-                flush=True,
-            )
+
+
+def print_online(arguments: argparse.Namespace) -> None:
+    print_head("Slots", "After one slot", "Tuned DD", "Median gap", "Worst seed")
+    for agent, law, slots, names in ONLINE:
+        label = agent + " --law learned" * (law == "learned")
+        for name in names:
+            if wanted(arguments, label, name):
+                run = partial(played, agent, law, slots, name)
+                scores = over_seeds(f"{label} on {name}", run, GRID_SEEDS)
+                gaps, untrained, seconds, faults = zip(*scores, strict=True)
+                beside = trained(Settings("plug-in", steps=1), name, arguments.out / "dd", 0)
+                assert beside.dd and beside.optimum
+                print_row(
+                    f"`{label}`",
+                    f"`{name}`",
+                    f"{slots:,}",
+                    percent(statistics.median(untrained), 1),
+                    percent(beside.dd / beside.optimum - 1, 1),
+                    percent(statistics.median(gaps)),
+                    percent(max(gaps)),
+                    f"{statistics.median(seconds):.1f} s",
+                    f"{sum(faults):g}",
+                )
 
 
 def print_slots_needed() -> None:
@@ -101,7 +206,8 @@ def print_slots_needed() -> None:
         for scenario in ("smooth", "fading-3"):
             with progress_bar(f"{agent} on {scenario}") as update:
                 jobs = [
-                    partial(slots_to_one_percent, agent, slots, scenario, seed) for seed in SEEDS
+                    partial(slots_to_one_percent, agent, slots, scenario, seed)
+                    for seed in range(GRID_SEEDS)
                 ]
                 needed = sorted(in_parallel(jobs, update))
             middle, worst = (
@@ -111,13 +217,36 @@ def print_slots_needed() -> None:
             print(f"| `{agent}` | `{scenario}` | {middle} | {worst} |", flush=True)
 
 
-if __name__ == "__main__":
+def wanted(arguments: argparse.Namespace, label: str, name: str) -> bool:
+    return label in (arguments.only or [label]) and name in (arguments.scenario or [name])
+
+
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/benchmark"))
     parser.add_argument(
-        "--only", action="append", help="an agent as the table names it, or 'slots'"
+        "--only", action="append", help="an agent as the tables name it, or 'slots'"
     )
+    parser.add_argument("--scenario", action="append", help="a scenario as the tables name it")
     arguments = parser.parse_args()
-    print_gaps(arguments.out, arguments.only)
-    if not arguments.only or "slots" in arguments.only:
+    gaps = ("Untrained", "Tuned DD", "Median gap", "95% over seeds", "Worst seed")
+    print_head(*gaps)
+    print_trained(
+        AT_REAL_RATES,
+        lambda runs: gap_cells(runs, runs[0].real_optimum or 0),
+        REAL_SEEDS,
+        arguments,
+    )
+    print_head("Bound", "Untrained", "Tuned DD", "Median power", "Over DD", "Worst seed")
+    print_trained(PAST_THE_SOLVERS, power_cells, REAL_SEEDS, arguments)
+    print_head(*gaps)
+    print_trained(
+        ON_THE_GRID, lambda runs: gap_cells(runs, runs[0].optimum or 0), GRID_SEEDS, arguments
+    )
+    print_online(arguments)
+    if "slots" in (arguments.only or ["slots"]) and not arguments.scenario:
         print_slots_needed()
+
+
+if __name__ == "__main__":
+    main()
