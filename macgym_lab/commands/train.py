@@ -37,7 +37,9 @@ def run(
         raise InputError("--resume needs --out, the folder of the run")
     saved = load_run(out) if out and resume and RunFolder(out).holds_run else None
     if name is not None:
-        scenario = load_scenario(name, step, as_json)
+        scenario = load_scenario(
+            name, step, as_json, chosen.get("raw", bool(saved and saved.settings.raw))
+        )
     elif saved:
         scenario = saved.scenario
     else:

@@ -177,8 +177,8 @@ def test_it_comes_near_the_real_optimum_under_memory_at_any_scale_of_gain():
 
 def test_at_deadline_one_it_learns_the_sorted_law():
     scenario = Scenario.load("unit-delay")
-    learner = trained(scenario, 500_000, width=1)
-    assert 90 <= macgym.evaluate(scenario, learner.schedulers(), learner.law).power < 91
+    learner = trained(scenario, 1_500_000, width=1)
+    assert 90 <= macgym.evaluate(scenario, learner.schedulers(), learner.law).power < 90.5
 
 
 @pytest.mark.parametrize(
