@@ -40,7 +40,14 @@ class Size:
 
 
 def count_states(terminal: Terminal) -> float:
-    """The buffers that a terminal can reach, times its gains."""
+    """The buffers that a terminal can reach, times its gains.
+
+    Args:
+        terminal: The terminal, on its grid.
+
+    Returns:
+        The count, or inf when past counting.
+    """
     values, waiting = len(terminal.arrivals) - terminal.arrivals.repeats, terminal.deadline - 1
     if waiting * math.log10(values) > 200:
         return math.inf
@@ -49,14 +56,28 @@ def count_states(terminal: Terminal) -> float:
 
 
 def count_bytes(terminal: Terminal) -> float:
-    """The memory that solving one terminal, and scoring its table, takes."""
+    """The memory that solving one terminal, and scoring its table, takes.
+
+    Args:
+        terminal: The terminal, on its grid.
+
+    Returns:
+        An estimate in bytes.
+    """
     chains = [each.rows for each in (terminal.arrivals, terminal.gain) if each.has_memory]
     successors = sum(float((rows > 0).sum()) / len(rows) for rows in chains)
     return count_states(terminal) * (BYTES_PER_STATE + _BYTES_PER_TRANSITION * successors)
 
 
 def estimate(scenario: Scenario) -> Size:
-    """The states, memory and largest power of a scenario, without building anything."""
+    """What solving a scenario on its grid would take, without building anything.
+
+    Args:
+        scenario: The scenario.
+
+    Returns:
+        Its states, memory and largest power.
+    """
     states = sum(map(count_states, scenario.terminals))
     height = sum(terminal.max_rate for terminal in scenario.terminals)
     dearest = max(
@@ -76,6 +97,12 @@ def check_scales(scenario: Scenario) -> None:
     """Refuse a scenario that no scheduler could be simulated on within the range of floats.
 
     Unlike `check_powers`, it allows legal rates that overflow: no sound scheduler sends them.
+
+    Args:
+        scenario: The scenario.
+
+    Raises:
+        LimitError: Saying what to change.
     """
     for index, terminal in enumerate(scenario.terminals):
         with located(f"{scenario.source}: terminal {index}"):
@@ -92,7 +119,14 @@ def check_scales(scenario: Scenario) -> None:
 
 
 def check_powers(scenario: Scenario) -> None:
-    """Refuse a scenario in which the power of some legal rate would leave the range of floats."""
+    """Refuse a scenario in which the power of some legal rate would leave the range of floats.
+
+    Args:
+        scenario: The scenario.
+
+    Raises:
+        LimitError: Saying what to change.
+    """
     check_scales(scenario)
     _check_peak_power(scenario)
 
@@ -111,7 +145,14 @@ def _check_peak_power(scenario: Scenario) -> None:
 
 
 def check_grid(terminal: Terminal) -> None:
-    """Refuse a grid with too many rates to list."""
+    """Refuse a grid with too many rates to list.
+
+    Args:
+        terminal: The terminal, on its grid.
+
+    Raises:
+        LimitError: Saying what to change.
+    """
     if terminal.max_units > MAX_GRID_RATES:
         raise LimitError(
             f"a `step` of {terminal.step:g} makes {terminal.max_units:.3g} rates up to "
@@ -144,7 +185,14 @@ def check_states(states: float, memory_bytes: float | None = None) -> None:
 
 
 def check_solvable(scenario: Scenario) -> None:
-    """Refuse a scenario that the exact solver cannot take."""
+    """Refuse a scenario that the grid's exact solver cannot take.
+
+    Args:
+        scenario: The scenario.
+
+    Raises:
+        LimitError: Saying what to change.
+    """
     check_powers(scenario)
     for index, terminal in enumerate(scenario.terminals):
         with located(f"{scenario.source}: terminal {index}"):
@@ -161,7 +209,16 @@ def check_solvable(scenario: Scenario) -> None:
 
 
 def check_slots(slots: int, terminals: int) -> None:
-    """Refuse a simulation too long to hold in memory."""
+    """Refuse a simulation too long to hold in memory.
+
+    Args:
+        slots: Its length.
+        terminals: How many play.
+
+    Raises:
+        InputError: If `slots` is not a positive whole number.
+        LimitError: If it is too large.
+    """
     require_count("slots", slots)
     if slots * terminals > MAX_TERMINAL_SLOTS:
         raise LimitError(
@@ -170,7 +227,15 @@ def check_slots(slots: int, terminals: int) -> None:
 
 
 def is_small(terminal: Terminal, states: float) -> bool:
-    """Whether the terminal's grid can be listed and it has at most this many states."""
+    """Whether a terminal is small enough to tabulate.
+
+    Args:
+        terminal: The terminal, on its grid.
+        states: The most states to allow.
+
+    Returns:
+        Whether its grid can be listed and it has at most that many states.
+    """
     listable = terminal.max_units <= MAX_GRID_RATES and _count_moves(terminal) <= MAX_MOVES
     return listable and count_states(terminal) <= states
 

@@ -29,8 +29,18 @@ def law_from_exchange(
 ) -> Law:
     """The next law, from the paths and rates so far.
 
-    Plug-in agents share their counts of arrivals and gains, and solve the estimated scenario. The
-    others share their histogram of rate and gain over the latter half of the past.
+    Plug-in agents share their counts, and solve the estimated scenario. The others share their
+    histogram of rate and gain over the latter half of the past.
+
+    Args:
+        known: The terminals without their statistics.
+        players: One for each terminal.
+        paths: Their draws so far.
+        rates: A row of what each has sent.
+        memory: The most slots to look back over, if the learners forget.
+
+    Returns:
+        A stack of whole layers.
     """
     estimates = [player.estimate() for player in players if isinstance(player, PlugIn)]
     if estimates:

@@ -15,15 +15,25 @@ DD = "dd"
 class Player(Protocol):
     """Keeps its own buffer from one stretch of the path to the next."""
 
-    def play(self, path: SamplePath, generator: np.random.Generator) -> Floats: ...
+    def play(self, path: SamplePath, generator: np.random.Generator) -> Floats:
+        """The rates sent along the next stretch; any exploration draws from `generator`."""
 
-    def set_law(self, law: Law) -> None: ...
+    def set_law(self, law: Law) -> None:
+        """Price the slots from the next one on by another law."""
 
-    def scheduler(self) -> Scheduler: ...
+    def scheduler(self) -> Scheduler:
+        """What it would play from now on, without exploration."""
 
 
-class DdPlayer:
-    """DD with a fixed beta, since tuning it would need the statistics."""
+class DdPlayer(Player):
+    """DD with a fixed beta, since tuning it would need the statistics.
+
+    Args:
+        terminal: Whose buffer it keeps.
+        index: That terminal's number in the law.
+        law: What each rate costs.
+        beta: How slowly its price moves.
+    """
 
     def __init__(self, terminal: Terminal, index: int, law: Law, beta: float) -> None:
         self._dd = DerivativeDirected(law, index, beta)

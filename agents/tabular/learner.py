@@ -4,14 +4,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from agents.learner import Task
+from agents.learner import Learner, Task
 from agents.store.archive import pack, unpack
 from agents.tabular.base import TabularAgent
 from macgym import InputError, Law, Scheduler, Usage
 from macgym.sources.paths import draw_path, new_key
 
 
-class TabularLearner:
+class TabularLearner(Learner):
     """Plays a tabular agent along one unbroken path. The methods are those of `Learner`.
 
     Args:

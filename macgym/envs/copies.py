@@ -130,7 +130,9 @@ class TabledCopies(Copies):
         powers = problem.received[units] / gains
         regrets = problem.regret.of(states, units, powers) if problem.regret else 0 * powers
         following = after_states(space.moves, states, units)
-        self._moves = np.column_stack([units * problem.terminal.step, powers, regrets, following])
+        self._moves: Any = np.column_stack(
+            [units * problem.terminal.step, powers, regrets, following]
+        )
         self._priced = problem.received
 
     def _empty(self, chosen: Ints) -> None:
@@ -216,4 +218,4 @@ class BufferCopies(Copies):
         return masks.T
 
     def buffers(self) -> Floats:
-        return self._buffers.T.astype(float) * self.problem.terminal.step
+        return np.asarray(self._buffers.T.astype(float) * self.problem.terminal.step)

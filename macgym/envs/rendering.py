@@ -24,16 +24,19 @@ class Frame(NamedTuple):
 
     @property
     def heading(self) -> str:
+        """Who this is, and when."""
         return f"terminal {self.terminal}, slot {self.slot}, gain {self.gain:.4g}"
 
     @property
     def outcome(self) -> str:
+        """The last slot, in words."""
         if self.rate is None:
             return "last slot: rate -, power -"
         return f"last slot: rate {self.rate:.4g}, power {self.power:.6g}"
 
 
 def as_text(frame: Frame) -> str:
+    """The frame with a bar of characters for each entry of the buffer."""
     lines = [frame.heading, "buffer, in bits:"]
     for wait, bits in enumerate(frame.buffer):
         bar = "#" * round(_BAR_WIDTH * bits / (frame.peak or 1))
@@ -65,6 +68,7 @@ class Renderer:
         self._window: Any = None
 
     def show(self, frames: Sequence[Frame]) -> Any:
+        """The frames as text or as an RGB array, or `None` after showing them to a person."""
         if self._mode is None:
             return None
         text = "\n".join(map(as_text, frames))
@@ -94,6 +98,7 @@ class Renderer:
         return None
 
     def close(self) -> None:
+        """Close any window."""
         if self._window is not None:
             from matplotlib import pyplot
 

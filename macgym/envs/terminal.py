@@ -70,7 +70,7 @@ class _State:
 _Move = tuple[_Carried, float, dict[str, Any]]
 
 
-class TerminalEnv(PlainSpec, gym.Env[Observation, Any]):  # type: ignore[misc]
+class TerminalEnv(PlainSpec, gym.Env[Observation, Any]):
     """Send bursts within their deadline, for the least transmit power.
 
     ## Observation

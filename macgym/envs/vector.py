@@ -32,7 +32,7 @@ from macgym.support.arrays import Bools, Floats, Ints
 _AUTORESET_MODES = {mode.value: mode for mode in AutoresetMode}
 
 
-class TerminalVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):  # type: ignore[misc]
+class TerminalVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
     """What `gym.make_vec("macgym/Terminal-v0")` gives. See `TerminalEnv` for the contract.
 
     After `reset(seed=s)`, copy `i` plays exactly as a single environment does with seed `s + i`.
@@ -167,15 +167,7 @@ class TerminalVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):  #
         Raises:
             InputError: For seeds or options that do not fit the copies.
         """
-        chosen, seeds = self._chosen(options), self._seeds(seed)
-        asked = (options or {}).get("start")
-        if isinstance(asked, Sequence | np.ndarray) and np.ndim(asked):
-            starts = [start_row({"start": row}) for row in self.one_each("starts", list(asked))]
-            given = np.array([-1 if row is None else row for row in starts])
-        else:
-            given = (
-                np.full(self.num_envs, -1) if asked is None else self._spacing + start_row(options)
-            )
+        chosen, seeds, given = self._chosen(options), self._seeds(seed), self._starts(options)
         rows = np.where(self._keys < 0, self._spacing, self._copies.rows)
         if seeds[0] is not None and chosen[0]:
             super().reset(seed=seeds[0])
@@ -260,6 +252,15 @@ class TerminalVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):  #
         if not chosen.all():
             self._running()
         return chosen
+
+    def _starts(self, options: dict[str, Any] | None) -> Ints:
+        """The row that each copy was asked to start from, or -1."""
+        asked: Any = (options or {}).get("start")
+        if not np.ndim(asked):
+            first = start_row(options)
+            return np.full(self.num_envs, -1) if first is None else self._spacing + first
+        starts = [start_row({"start": row}) for row in self.one_each("starts", list(asked))]
+        return np.array([-1 if row is None else row for row in starts])
 
     def _seeds(self, seed: Any) -> list[int | None]:
         if np.ndim(seed):

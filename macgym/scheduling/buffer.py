@@ -60,7 +60,16 @@ def send_each(buffers: Floats, rates: Floats) -> Floats:
 
 @compiled
 def late_bits(arrivals: Floats, rates: Floats, deadline: int) -> float:
-    """The bits that miss their deadline when these rates serve these arrivals from empty."""
+    """Audit a schedule that starts from an empty buffer.
+
+    Args:
+        arrivals: The bits of each slot.
+        rates: What each slot sent.
+        deadline: In slots.
+
+    Returns:
+        The bits that missed their deadline.
+    """
     buffer = np.zeros(deadline)
     rounding = 1e-9 * arrivals.max()
     late = 0.0

@@ -75,13 +75,28 @@ class StateSpace:
         return digits
 
     def describe(self, states: Ints) -> tuple[Floats, Floats]:
-        """The buffers, in bits, and the gains of these flat state indices."""
+        """What some states are.
+
+        Args:
+            states: Flat indices.
+
+        Returns:
+            A row of bits, most urgent first, and a gain for each.
+        """
         gain, arrival, carried = np.unravel_index(states, self.shape)
         buffers = _buffers(self._levels, self.terminal.deadline, carried, self.units[arrival])
         return buffers * self.terminal.step, self.terminal.gain.values[gain]
 
     def locate(self, buffers: Floats, gains: Floats) -> Ints:
-        """The flat index of each buffer and gain, or -1 where that is no state."""
+        """The inverse of `describe`.
+
+        Args:
+            buffers: A row of bits for each state.
+            gains: A gain for each.
+
+        Returns:
+            The flat index of each, or -1 where that is no state.
+        """
         step, known = self.terminal.step, self.terminal.gain
         units = np.rint(np.nan_to_num(buffers / step)).astype(np.int64)
         carried = _locate(units, self.digits)
@@ -107,13 +122,13 @@ def state_index(shape: tuple[int, ...], gain: Any, arrival: Any, carried: Any) -
 
 
 @inlined
-def longer_block(block: int, digit: int, digits: int) -> int:
+def longer_block(block: Any, digit: Any, digits: Any) -> Any:
     """The block with one more arrival behind the head."""
     return block * digits + 1 + digit
 
 
 @inlined
-def carried_index(block: int, head: int, peak: int) -> int:
+def carried_index(block: Any, head: Any, peak: Any) -> Any:
     """The index of the carried buffer with this block and head."""
     return block * peak + head
 
@@ -124,7 +139,7 @@ def _appended(index: int, digit: int, units: int, digits: int, peak: int) -> int
     if index == 0:
         return units
     block, head = divmod(index - 1, peak)
-    return carried_index(longer_block(block, digit, digits), head + 1, peak)
+    return int(carried_index(longer_block(block, digit, digits), head + 1, peak))
 
 
 @inlined

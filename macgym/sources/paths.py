@@ -132,7 +132,12 @@ def next_key(keys: Ints) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class SamplePath:
-    """One terminal's arrivals, in bits, and gains, slot by slot."""
+    """One terminal's draws, slot by slot. A slice of it is a shorter path.
+
+    Args:
+        arrivals: In bits.
+        gains: Power gains.
+    """
 
     arrivals: Floats
     gains: Floats

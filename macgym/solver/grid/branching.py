@@ -53,6 +53,7 @@ class BranchAndBound:
 
     @property
     def lower_bound(self) -> float:
+        """What no order of whole layers on this grid is below."""
         return min(self._proved, self._orders.best.power)
 
     def bound_root(self) -> None:

@@ -24,10 +24,12 @@ class Budget:
         self.work, self.stop_time = work, stop_time
 
     def spend(self, work: float) -> None:
+        """Charge some state updates, and raise `Exhausted` if the work or the time is used up."""
         self.work -= work + CALL_WORK
         if self.work < 0 or self.out_of_time:
             raise Exhausted
 
     @property
     def out_of_time(self) -> bool:
+        """Whether `stop_time` has passed."""
         return time.monotonic() > self.stop_time

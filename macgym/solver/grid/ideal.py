@@ -11,7 +11,10 @@ from macgym.support.arrays import Floats
 
 
 def useful_layers(terminal: Terminal) -> int:
-    """At a constant gain no optimal rate exceeds the largest arrival."""
+    """At a constant gain no optimal rate exceeds the largest arrival.
+
+    This and `tail_range` follow from the convex cost along each path, so they hold under memory.
+    """
     return terminal.max_units if terminal.fades else terminal.peak_units
 
 
@@ -50,6 +53,7 @@ class IdealTail:
             self._excess[:-1] = np.cumsum(tail_range(terminal)[0][::-1])[::-1]
 
     def refine(self) -> None:
+        """Raise each e(k) to what VIA proves."""
         terminal = self._process.terminal
         units = np.arange(terminal.max_units + 1.0)
         self._process.values[:] = 0

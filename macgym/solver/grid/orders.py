@@ -58,6 +58,7 @@ class Orders:
         self.best = self._candidate(falling_order([each.tail for each in immediate]), immediate)
 
     def law(self, order: Ints) -> StackLaw:
+        """The stack of an order."""
         return StackLaw(order, self.scenario.step, len(self.scenario))
 
     def positions(self, order: Ints) -> list[Ints]:
