@@ -105,7 +105,7 @@ def _parsed(text: str) -> dict[str, Any]:
     try:
         with suppress(tomllib.TOMLDecodeError):
             return tomllib.loads(text)
-        return tomllib.loads(text.translate(_PASTED))
+        return tomllib.loads(re.sub("(?m)^```.*", "", text.translate(_PASTED)))
     except (ValueError, RecursionError) as error:
         hint = 'Fractions and amounts with units need quotes, as in "1/3" and "3 dB".'
         if re.search("escape|hex value|'\\\\'", str(error), re.IGNORECASE):

@@ -3,6 +3,7 @@
 import copy
 import hashlib
 import os
+import unicodedata
 from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
@@ -122,7 +123,7 @@ class Scenario:
         notes: list[str] = []
         with located(str(source)):
             table = checked(ScenarioTable, files.read_toml(path, notes))
-            name = table.name or path.stem
+            name = unicodedata.normalize("NFC", table.name or path.stem).replace("\u00a0", " ")
             scenario = cls(table.terminal, table.step, name, folder=path.parent, link=table.link)
         scenario.source, scenario._file_notes = str(source), notes
         return scenario

@@ -15,6 +15,7 @@ from macgym.traces.names import fold, known_unit, listing
 from macgym.traces.request import Columns, Options
 
 _MAX_SEEN = 9
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 
 
 class Converter:
@@ -42,19 +43,25 @@ class Converter:
 
     def convert(self, cells: Sequence[str], places: Sequence[int]) -> None:
         """Append the cells' numbers, or raise an error with the place of one that has none."""
-        if self.takes_numbers and (self.mark == "." or "." not in "".join(cells)):
-            plain = cells if self.mark == "." else [cell.replace(",", ".") for cell in cells]
+        joined = "".join(cells)
+        # Python would read the date and clock 20210304_101558 as one number.
+        plain = self.takes_numbers and (self.clock is None or "_" not in joined)
+        plain = plain and (self.mark == "." or "." not in joined)
+        spelt = cells if self.mark == "." else [cell.replace(",", ".") for cell in cells]
+        remaining = iter(spelt)
+        values: list[float] = []
+        while len(values) < len(cells):
             try:
-                if self.clock is None or "_" not in "".join(plain):  # Python reads 1_0 as 10.
-                    return self.add(np.fromiter(map(float, plain), float, len(cells)))
+                if plain:
+                    values.extend(map(float, remaining))
+                    break
             except ValueError:
-                pass  # Something here is missing, grouped or wrong: look at each cell.
-        values = np.empty(len(cells))
-        for index, cell in enumerate(cells):
-            if (value := self._number(cell, self._rows + index)) is None:
-                raise InputError(f"{self.place_name} {places[index]}: {self._fault(cell)}")
-            values[index] = value
-        return self.add(values)
+                pass  # The next cell is missing, grouped or wrong: look at it closely.
+            index = len(values)
+            if (value := self._number(cells[index], self._rows + index)) is None:
+                raise InputError(f"{self.place_name} {places[index]}: {self._fault(cells[index])}")
+            values.append(value)
+        self.add(np.array(values, dtype=float))
 
     def finish(self, result: Columns) -> None:
         """Put the whole column into the result, with any unit that its cells had."""
@@ -67,7 +74,9 @@ class Converter:
             result.units[self.key] = self._unit
 
     def _number(self, cell: str, row: int) -> float | None:
-        value = numbers.parse(cell.strip().lstrip("'"), self.mark)  # A spreadsheet's mark of text.
+        # An apostrophe in front is a spreadsheet's mark of text.
+        cell = cell.strip().lstrip("'").translate(_FULL_WIDTH)
+        value = numbers.parse(cell, self.mark)
         if value is not None and (self.takes_numbers or math.isnan(value)):
             return value
         if self.clock is not None and (value := self.clock.read(cell, row)) is not None:

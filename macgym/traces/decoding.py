@@ -82,7 +82,11 @@ def decode(content: bytes, encoding: str | None = None) -> str:
     except UnicodeError:
         if encoding:
             raise InputError(f"is not valid {encoding}; set `encoding`") from None
-        text = content.decode("cp1252", errors="replace")
+        # A stray byte must not garble a text that is otherwise UTF-8.
+        text = content.decode(errors="replace")
+        stray = text.count("\ufffd")
+        if len(text) - len(text.encode("ascii", "ignore")) < 4 * stray:
+            text = content.decode("cp1252", errors="replace")
     except (LookupError, ValueError):
         raise InputError(f"encoding: {encoding!r} is not a known text encoding") from None
     if "\0" in text:

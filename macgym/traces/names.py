@@ -56,7 +56,9 @@ def known_unit(text: str) -> str | None:
         is_word = spelling == text or len(text) > 3
         if is_word and any(spelling in each.units for each in (SIZE, DATA_RATE, DURATION)):
             return spelling
-    return _DECIBELS.get(text.lower()) or {"Ms": "ms", "Us": "us", "Ns": "ns"}.get(text)
+    return _DECIBELS.get(text.lower().replace(" ", "")) or {"Ms": "ms", "Us": "us", "Ns": "ns"}.get(
+        text
+    )
 
 
 def stated_unit(name: str) -> str | None:
@@ -153,6 +155,8 @@ def _position(column: int | str, heading: Heading) -> int:
             for index, name in enumerate(names)
             if fold(column) in (fold(re.sub(r"[(\[].*[)\]]\s*$", "", name)), _leaf(name))
         ]
+        if not matches and not column.isdecimal() and (letters := _letters(column)):
+            matches = [index for index, name in enumerate(names) if _letters(name) == letters]
         if len(matches) > 1:
             raise InputError(f"{len(matches)} columns are named {column!r}; give a position")
         if matches:
@@ -164,6 +168,10 @@ def _position(column: int | str, heading: Heading) -> int:
     if not 1 <= int(column) <= heading.width:
         raise InputError(f"must be 1 to {heading.width}, the number of columns, not {column}")
     return int(column) - 1
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[\W_]", "", fold(name))
 
 
 def _leaf(name: str) -> str:

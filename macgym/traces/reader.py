@@ -12,6 +12,7 @@ import numpy as np
 from macgym.errors import InputError, located
 from macgym.support.arrays import Bools, Floats
 from macgym.traces import formats, slots
+from macgym.traces.clock import DAY
 from macgym.traces.decoding import code_page_with, decode, read_bytes
 from macgym.traces.frames import as_frame, read_frame
 from macgym.traces.request import WHERE, Columns, Options, Wanted
@@ -189,6 +190,8 @@ def _readings(
     if slot is not None:
         length, seconds = slots.slot_length(slot, time_unit, table)
         times = times if count == len(times) else times[present]
+        if time_unit == "days" and seconds is not None:  # Spreadsheets keep whole milliseconds.
+            times, length = np.rint(times * DAY * 1000) / 1000, float(f"{seconds:.12g}")
         if gaps is None:
             slots.check_order(times, length, table)
         values = slots.sum_into_slots(times, values, length)

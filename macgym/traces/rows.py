@@ -10,7 +10,7 @@ from macgym.errors import InputError
 SPACE = " "
 #: Stands for "one column": a character that `decode` lets no text contain.
 NO_DELIMITER = "\0"
-COMMENT_MARKS = ("#", "%", "//")
+COMMENT_MARKS = ("#", "%", "//", "```")
 
 _BLOCK_CHARACTERS = 1 << 18
 _MAX_LINES_IN_A_CELL = 20

@@ -88,6 +88,11 @@ def check_order(times: Floats, slot: float, table: Columns) -> None:
             "time: these look like the gaps between packets, not their times. Set `gaps` to true "
             "to add them up, or to false if they are times."
         )
+    if span < slot and len(times) > 3 and 25_000 < times[0] < 75_000 and "time" not in table.units:
+        raise InputError(
+            "time: the whole log is shorter than a slot, and these look like a spreadsheet's "
+            'dates. Set `time_unit` to "days" with a `slot` such as "1 s", or to "s" for seconds.'
+        )
     if scrambled:
         table.notes.append("the times are in no order; if they are gaps, set `gaps` to true")
     elif 0 < falls < rises and -steps.min() > max(span / 2, 10 * slot):

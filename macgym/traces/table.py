@@ -156,7 +156,9 @@ class _Reader:
 
     def _by_cell(self, block: Block) -> tuple[Ints, Bools]:
         width, names = self.layout.width, self.layout.heading.names
-        lines, table, kept = [], [], []
+        # Rows are not kept whole: so many lists would keep the garbage collector busy.
+        first, last = self.converters[0][0], self.converters[-1][0]
+        lines, firsts, lasts, kept = [], [], [], []
         for line, row in block_rows(block, self.layout.delimiter):
             regular = len(row) == width and row[0][:1].isdigit()
             if not regular and (is_blank(row) or is_comment(row)):
@@ -165,21 +167,22 @@ class _Reader:
             if not regular and names and trimmed([row[0].lstrip("\ufeff"), *row[1:]]) == names:
                 self.repeated_headers += 1
                 continue
-            keep = not self.conditions or all(
-                each.holds_for(row[at] if at < len(row) else "") for at, each in self.conditions
-            )
+            if self.conditions:
+                kept.append(self._meets(row))
             if not regular:
-                row = self._checked(trimmed(row), line) if keep else row
+                row = self._checked(trimmed(row), line) if not kept or kept[-1] else row
                 row += [""] * (self.last + 1 - len(row))
             lines.append(line)
-            table.append(row)
-            kept.append(keep)
-        for position, converter in self.converters:
-            cells = [row[position] for row in table]
+            firsts.append(row[first])
+            lasts.append(row[last])
+        for (_, converter), cells in zip(self.converters, (firsts, lasts), strict=False):
             if self.conditions and not (converter.key == "time" and self.options.gaps):
                 cells = [cell if keep else "nan" for cell, keep in zip(cells, kept, strict=True)]
             converter.convert(cells, lines)
         return np.array(lines, dtype=np.int64), np.array(kept, dtype=bool)
+
+    def _meets(self, row: list[str]) -> bool:
+        return all(each.holds_for(row[at] if at < len(row) else "") for at, each in self.conditions)
 
     def _checked(self, row: list[str], line: int) -> list[str]:
         """A row of any width, unless the width means that its columns may have shifted."""

@@ -8,7 +8,8 @@ from tests.helpers import DATA, traced_scenario
 
 def test_the_first_readings_and_the_guesses_are_shown():
     trace = {"trace": DATA / "traces" / "pandas-series.csv", "scale": 1 / 200}
-    read, guess = reading_notes(Scenario([Terminal(trace)]))[:2]
+    read, header, guess = reading_notes(Scenario([Terminal(trace)]))[:3]
+    assert "was read as a header" in header
     assert "starting 400 600 800 200;" in read
     assert guess.startswith("note: terminal 0 arrivals: column 1 was taken to number")
 

@@ -336,3 +336,23 @@ def test_times_that_were_read_as_readings_get_a_note():
 )
 def test_a_name_finds_its_code_page(read, name, page):
     assert read(f"t;{name}\n5;400\n7;600\n".encode(page), name).values.tolist() == [400, 600]
+
+
+def test_a_spreadsheets_serial_dates(read):
+    days = [f"{45355 + (86398 + second) / 86400:.10f}" for second in (0, 1, 1, 3)]
+    with pytest.raises(InputError, match="`time_unit`"):
+        read("\n".join(days), time=1, slot=1)
+    readings = read("\n".join(days), time=1, slot="1 s", time_unit="days")
+    assert readings.values.tolist() == [1, 2, 0, 1]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "```csv\nt,Größe 1\n5,400\n7,600\n```\n",
+        "t,größe_1\n5,'400\n7,\uff16\uff10\uff10\n",
+        "# é\n".encode("cp1252") + "# süß\nt,Größe 1\n5,400\n7,600\n".encode(),
+    ],
+)
+def test_text_that_was_pasted_or_patched(read, content):
+    assert read(content, "Größe 1").values.tolist() == [400, 600]
