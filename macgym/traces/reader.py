@@ -208,7 +208,7 @@ def _readings(
 
 def _keeps_rising(values: Floats) -> bool:
     steps = np.diff(values)
-    return len(values) >= 8 and steps.min() >= 0 and 2 * np.count_nonzero(steps) > len(steps)
+    return len(values) >= 8 and bool(steps.min() >= 0 and np.mean(steps > 0) > 0.5)
 
 
 def _check(table: Columns, sign: Sign) -> None:

@@ -78,11 +78,11 @@ def check_order(times: Floats, slot: float, table: Columns) -> None:
     scrambled = min(falls, rises) >= max(2, (falls + rises) / 5)
     name = " ".join(words(table.names.get("time", ""))).lower()
     if _GAP_NAME.search(name):
-        suspect = len(times) > 1 and (falls > 0 or rises < len(steps) / 2 or span < slot)
+        suspect = len(times) > 1 and bool(falls or rises < len(steps) / 2 or span < slot)
     else:
         # Gaps crowd near zero or stay within a slot or two. Shuffled times spread over the log.
         crowded = scrambled and len(times) > 20 and np.median(times) < times.max() / 4
-        suspect = crowded or (scrambled and span < 2 * slot) or (not span and len(times) > 3)
+        suspect = bool(crowded or (scrambled and span < 2 * slot) or (not span and len(times) > 3))
     if suspect and times.min() >= 0 and times.max() < 1e8:
         raise InputError(
             "time: these look like the gaps between packets, not their times. Set `gaps` to true "

@@ -143,7 +143,8 @@ def _due_chances(period: float) -> Floats:
         raise InputError(f"a period of {period:.6g} slots is under one; use a shorter slot")
     if period > MAX_PERIOD:
         raise LimitError(f"a period of {period:.6g} slots is over {MAX_PERIOD}; use a longer slot")
-    return np.maximum(1 - np.abs(np.arange(1, math.ceil(period) + 1) - period), 0)
+    lengths = np.arange(1, math.ceil(period) + 1)
+    return np.asarray(np.maximum(1 - np.abs(lengths - period), 0))
 
 
 def _renewals(sizes: Floats, size_chances: Floats, chances: Floats) -> Distribution:
