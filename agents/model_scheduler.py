@@ -1,6 +1,5 @@
 """A user's model, or any function from observation to action, as a scheduler."""
 
-import math
 import warnings
 from functools import partial
 from typing import Any
@@ -13,8 +12,7 @@ from agents.features.observations import feature_count, features, states_of
 from agents.wrappers.mirror import USE_SCORE, Mirror
 from macgym import InputError, Scheduler, Terminal
 from macgym.envs.actions import legal_actions
-from macgym.scheduling.buffer import send_each
-from macgym.scheduling.scheduler import watch_calls
+from macgym.scheduling.batches import run_in_batches
 from macgym.scoring.mlp import Mlp
 from macgym.scoring.players import FunctionPlayer, check_fit, model_of, shows_normalizing, takes
 from macgym.scoring.stacks import Stack
@@ -101,38 +99,9 @@ class ModelScheduler(Scheduler):
             return self._own.run(terminal, path)
         self._fast = self._predictor and Mlp.of(self._predictor)
         try:
-            if self._answers_alone(path):
-                return self._run_side_by_side(terminal, path)
-            return super().run(terminal, path)
+            return run_in_batches(self, terminal, path)
         finally:
             self._fast = None  # The model may train on.
-
-    def _answers_alone(self, path: SamplePath) -> bool:
-        """Whether no answer depends on those before it, so that their order is free."""
-        if (guard := watch_calls(self)) is None:
-            return False
-        self(np.full(self.terminal.deadline, path.arrivals[0]), path.gains[0])
-        return guard.unchanged()
-
-    def _run_side_by_side(self, terminal: Terminal, path: SamplePath) -> Floats:
-        """Play stretches of the path side by side, since a model answers a batch as fast as one.
-
-        Each stretch is replayed from the buffer that the one before it left, until none changes.
-        """
-        length = max(math.isqrt(len(path)) // 2, 1)
-        count = -(-len(path) // length)
-        arrivals, gains = (np.resize(each, (count, length)) for each in (path.arrivals, path.gains))
-        starts, rates = np.zeros((count, terminal.deadline)), np.empty((count, length))
-        stale = np.arange(count)
-        while len(stale):
-            buffers = starts[stale]
-            for slot in range(length):
-                buffers[:, -1] = arrivals[stale, slot]
-                rates[stale, slot] = send_each(buffers, self.rates(buffers, gains[stale, slot]))
-            following, buffers = stale[stale < count - 1] + 1, buffers[stale < count - 1]
-            moved = np.abs(buffers - starts[following]).max(axis=1) > 1e-12 * terminal.max_rate
-            starts[following], stale = buffers, following[moved]
-        return rates.ravel()[: len(path)]
 
 
 def _assume(model: Any, terminal: Terminal) -> tuple[Mirror, str]:

@@ -80,7 +80,6 @@ class Summary:
 
     def __str__(self) -> str:
         kind = "95% interval" if self.count >= SEEDS_FOR_RANKS else "95% Student interval"
-        about = (
-            f"{kind} {self.interval_text()}" if self.interval else "too few seeds for an interval"
-        )
+        why = "too few seeds" if self.count < 3 else "the seeds tie, and are too few"
+        about = f"{kind} {self.interval_text()}" if self.interval else f"{why} for an interval"
         return f"median gap {percent(self.median)} ({about}), worst {percent(self.worst)}"

@@ -21,10 +21,10 @@ _MEMORIES_PER_BATCH = 5
 #: Correlation and skew are judged on parts of batches, since there are more of those.
 _PARTS_PER_BATCH = 8
 _MOST_CORRELATION = 0.5
-_HARMLESS_SKEW = 0.1
+_HARMLESS_SKEW = 0.05
 #: Standard errors added for each unit of the mean's skewness. A Poisson count needs about 2.6,
 #: and a sample understates the skew of a longer tail.
-_WIDENING = 5.0
+_WIDENING = 7.0
 
 
 def mean_interval(

@@ -44,9 +44,9 @@ def long_run_power(
         return (*_on_traces(problem, played.powers[counted], played.rows[counted], memory), slots)
     arrivals = terminal.arrivals.values[terminal.arrivals.index_of(played.arrivals)]
     path, rates = SamplePath(arrivals.ravel(), played.gains.ravel()), played.rates.ravel()
-    candidates = [played.powers]
+    flushed, candidates = _flushed(path, rates, played.ages.ravel()), [played.powers]
     if isinstance(best, RealResponse):
-        luck = best.scheduler.control(terminal, path, _flushed(path, rates, played.ages.ravel()))
+        luck = best.scheduler.control(terminal, path, flushed)
         candidates.append(played.powers - luck.reshape(counted.shape))
     elif best and problem.regret:
         candidates.append(best.power + played.regrets)
@@ -56,7 +56,7 @@ def long_run_power(
     widths[1:] = [float(np.hypot(each, 3 * series[0].max() / slots)) for each in widths[1:]]
     chosen = int(np.argmin(widths))
     power = float(series[chosen].mean())
-    unmet = unmet_power(terminal, problem.index, problem.law, path, rates)
+    unmet = unmet_power(terminal, problem.index, problem.law, path, flushed)
     return power, widened(power, widths[chosen], unmet), slots
 
 

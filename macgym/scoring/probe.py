@@ -110,6 +110,12 @@ class Probe:
         self._tap(core)
         return Found(core.problem, names, unfitted)
 
+    def drop_infos(self) -> None:
+        """Hand on no `info`: copying it is most of the work in a vector of single environments."""
+        outer, step = self._stack[0], self._stack[0].step
+        if isinstance(outer, gym.Env):
+            self._undo.enter_context(_set(outer, "step", lambda action: (*step(action)[:4], {})))
+
     def played(self) -> Played:
         """Everything since it was opened."""
         count = len(self._slots)

@@ -14,6 +14,9 @@ from macgym.errors import InputError
 from macgym.scoring.probe import PROBE, Found, Played, Probe, layers
 from macgym.support.arrays import Bools
 
+#: Their vector wrappers need nothing from a copy's `info`.
+_BLIND_TO_INFO = ("gymnasium.", "stable_baselines3.")
+
 
 class Stack:
     """A terminal's environment with all its wrappers. As a context, it holds `Probe`s in them.
@@ -54,6 +57,8 @@ class Stack:
             undo.callback(self._close)
             self.found = self._ask("open")
             self.problem = self._one_problem()
+            if all(type(layer).__module__.startswith(_BLIND_TO_INFO) for layer in self.layers):
+                self._ask("drop_infos", skip_outer=True)
             self._undo = undo.pop_all()
         return self
 

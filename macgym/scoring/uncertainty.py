@@ -5,7 +5,8 @@ looks more certain than it is.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -13,10 +14,13 @@ from macgym.law import Law, Pricing
 from macgym.scenario import Distribution, Scenario, Terminal
 from macgym.scoring.intervals import mean_interval
 from macgym.sources.paths import SamplePath
-from macgym.support.arrays import Floats, compiled
+from macgym.support.arrays import Bools, Floats, compiled
 
 #: Draws that were never met count only when they could move the mean by this share of its error.
 _NEGLIGIBLE = 0.05
+_FEW_VISITS = 5
+
+Price = Callable[[Floats], Floats]
 
 
 def path_interval(scenario: Scenario, paths: Sequence[SamplePath], series: Floats) -> float:
@@ -50,27 +54,65 @@ def memory_slots(terminal: Terminal) -> float:
 def unmet_power(
     terminal: Terminal, index: int, law: Pricing, path: SamplePath, rates: Floats
 ) -> float:
-    """An estimate of the mean power owed to pairs of arrival and gain that the path never met."""
-    arrivals, gain = terminal.arrivals, terminal.gain
-    sizes, size_of = np.unique(arrivals.values, return_inverse=True)
-    met = np.zeros((len(gain), len(sizes)), bool)
-    met[gain.index_of(path.gains), size_of[arrivals.index_of(path.arrivals)]] = True
-    chances = np.outer(gain.probabilities, np.bincount(size_of, arrivals.probabilities))
-    unmet = np.where(met, 0, chances).T @ (1 / gain.values)
-    if not unmet.any():
-        return 0.0
-    # A burst is taken to be smoothed as much as the largest one met was.
-    smoothing = rates.max() / path.arrivals.max() if path.arrivals.any() else 1.0
-    sent = np.maximum(sizes * np.clip(smoothing, 1 / terminal.deadline, 1), rates.mean())[unmet > 0]
-    received = law.received(index, sent) if isinstance(law, Law) else 4.0**sent - 1
-    slots = np.where(sent > 0, np.maximum(sizes[unmet > 0] / np.maximum(sent, 1e-300), 1), 1)
-    return float(unmet[unmet > 0] @ (received * slots))
+    """An estimate of the mean power owed to rare events that the path never met."""
+    price = partial(law.received, index) if isinstance(law, Law) else lambda rate: 4.0**rate - 1
+    return _unmet_draws(terminal, price, path, rates) + _unmet_fades(terminal, price, path, rates)
 
 
 def widened(power: float, width: float, unmet: float) -> float:
     """A power's half-width with room for `unmet_power`, or inf if it would reach below zero."""
     width += 2 * unmet if unmet > _NEGLIGIBLE * width else 0
     return width if width <= power else math.inf
+
+
+def _unmet_fades(terminal: Terminal, price: Price, path: SamplePath, rates: Floats) -> float:
+    """Each gain could have come when more bits were due than it ever met."""
+    gain, waiting = terminal.gain, terminal.deadline - 1
+    if not (terminal.fades and 0 < waiting < len(path)):
+        return 0.0
+    due = np.cumsum(path.arrivals)[:-waiting] - np.cumsum(rates)[waiting - 1 : -1]
+    due = np.clip(due, 0, terminal.arrivals.largest)
+    states, most = gain.index_of(path.gains), np.zeros(len(gain))
+    np.maximum.at(most, states[waiting:], due)
+    most += 1e-6 * terminal.arrivals.largest
+    slots = np.flatnonzero(due > most.min())
+    due, rows = due[slots], gain.row_of[states[slots + waiting - 1]]
+    received = price(due)
+    return sum(
+        float(received @ ((due > most[state]) * gain.rows[rows, state])) / (value * len(path))
+        for state, value in enumerate(gain.values.tolist())
+    )
+
+
+def _unmet_draws(terminal: Terminal, price: Price, path: SamplePath, rates: Floats) -> float:
+    """Pairs of arrival and gain that never came, and slow states that came too seldom to judge."""
+    arrivals, gain = terminal.arrivals, terminal.gain
+    sizes, size_of = np.unique(arrivals.values, return_inverse=True)
+    pairs = gain.index_of(path.gains) * len(sizes) + size_of[arrivals.index_of(path.arrivals)]
+    chances = np.outer(gain.probabilities, np.bincount(size_of, arrivals.probabilities))
+    shares = np.bincount(pairs, minlength=chances.size).reshape(chances.shape) / len(path)
+    seldom = _seldom(gain, len(path))[:, None] | (
+        np.bincount(size_of, _seldom(arrivals, len(path))) > 0
+    )
+    unmet = np.where(seldom | (shares == 0), np.maximum(chances - shares, 0), 0).T @ (
+        1 / gain.values
+    )
+    if not unmet.any():
+        return 0.0
+    # A burst is taken to be smoothed as much as the largest one met was.
+    smoothing = rates.max() / path.arrivals.max() if path.arrivals.any() else 1.0
+    sent = np.maximum(sizes * np.clip(smoothing, 1 / terminal.deadline, 1), rates.mean())[unmet > 0]
+    slots = np.where(sent > 0, np.maximum(sizes[unmet > 0] / np.maximum(sent, 1e-300), 1), 1)
+    return float(unmet[unmet > 0] @ (price(sent) * slots))
+
+
+def _seldom(source: Distribution, slots: int) -> Bools:
+    """The states of a chain that a path of this length is expected to enter only a few times."""
+    if source.transitions is None:
+        return np.zeros(len(source), bool)
+    return np.asarray(
+        slots * source.probabilities * (1 - source.transitions.diagonal()) < _FEW_VISITS
+    )
 
 
 def _correlation_time(source: Distribution) -> float:

@@ -1,0 +1,43 @@
+"""Running a scheduler that answers a batch of states about as fast as one."""
+
+import math
+
+import numpy as np
+
+from macgym.scenario import Terminal
+from macgym.scheduling.buffer import send_each
+from macgym.scheduling.scheduler import Scheduler, watch_calls
+from macgym.sources.paths import SamplePath
+from macgym.support.arrays import Floats
+
+
+def run_in_batches(scheduler: Scheduler, terminal: Terminal, path: SamplePath) -> Floats:
+    """What `Scheduler.run` gives, from stretches of the path that are played side by side.
+
+    Each stretch is replayed from the buffer that the one before it left, until none changes. A
+    scheduler that may remember is asked slot by slot instead.
+    """
+    if guard := watch_calls(scheduler):
+        scheduler(np.full(terminal.deadline, path.arrivals[0]), path.gains[0])
+        if guard.unchanged():
+            rates = _side_by_side(scheduler, terminal, path)
+            if guard.unchanged():
+                return rates
+    return Scheduler.run(scheduler, terminal, path)
+
+
+def _side_by_side(scheduler: Scheduler, terminal: Terminal, path: SamplePath) -> Floats:
+    length = max(math.isqrt(len(path)) // 2, 1)
+    count = -(-len(path) // length)
+    arrivals, gains = (np.resize(each, (count, length)) for each in (path.arrivals, path.gains))
+    starts, rates = np.zeros((count, terminal.deadline)), np.empty((count, length))
+    stale = np.arange(count)
+    while len(stale):
+        buffers = starts[stale]
+        for slot in range(length):
+            buffers[:, -1] = arrivals[stale, slot]
+            rates[stale, slot] = send_each(buffers, scheduler.rates(buffers, gains[stale, slot]))
+        following, buffers = stale[stale < count - 1] + 1, buffers[stale < count - 1]
+        moved = np.abs(buffers - starts[following]).max(axis=1) > 1e-12 * terminal.max_rate
+        starts[following], stale = buffers, following[moved]
+    return rates.ravel()[: len(path)]
