@@ -2,7 +2,15 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: install demo test check-install bench bench-learning figure
+LOWEST := .venv-lowest
+# Torch's older builds on PyPI bring gigabytes of CUDA. To test its floor too: LOWEST_TORCH=2.6
+LOWEST_TORCH ?= 2.13.0
+QUICK_TESTS := tests/test_macgym tests/test_released.py tests/test_lab/test_cli.py \
+	tests/test_lab/test_report.py tests/test_agents/test_runs.py tests/test_agents/test_sb3.py \
+	tests/test_agents/test_score.py
+
+.PHONY: install demo test test-lowest check-install check-lowest-gymnasium docs bench \
+	bench-learning bench-scoring figure
 
 install: .venv/installed
 
@@ -15,9 +23,9 @@ install: .venv/installed
 	@touch $@
 
 demo: install
-	$(BIN)/macgym solve near-far
-	$(BIN)/macgym train near-far --agent ppo --steps 100000 --out runs/demo --force
-	$(BIN)/macgym compare near-far --run runs/demo --out runs/demo-report
+	$(BIN)/macgym solve fading-3 --rates real
+	$(BIN)/macgym train fading-3 --agent pathwise --out runs/demo --force
+	$(BIN)/macgym compare fading-3 --run runs/demo --out runs/demo-report
 
 test: install
 	$(BIN)/ruff check .
@@ -25,6 +33,23 @@ test: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+
+$(LOWEST)/installed: pyproject.toml
+	$(PYTHON) -m venv $(LOWEST)
+	$(PYTHON) .ci/lowest.py | sed 's/^torch==.*/torch==$(LOWEST_TORCH)/' > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/pip install --quiet -c $(LOWEST)/constraints.txt torch
+	$(LOWEST)/bin/pip install --quiet -c $(LOWEST)/constraints.txt -e '.[test]'
+	@touch $@
+
+# Another Numba must not share the disk cache.
+test-lowest: $(LOWEST)/installed
+	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=$(CURDIR)/$(LOWEST)/numba $(LOWEST)/bin/pytest -q $(QUICK_TESTS)
+
+check-lowest-gymnasium: install
+	bash .ci/check-lowest-gymnasium
+
+docs: install
+	$(BIN)/mkdocs build --strict
 
 check-install: install
 	bash .ci/check-install
@@ -34,6 +59,9 @@ bench: install
 
 bench-learning: install
 	$(BIN)/python -m benchmarks.learning
+
+bench-scoring: install
+	$(BIN)/python -m benchmarks.scoring
 
 figure: install
 	$(BIN)/python docs/overview.py

@@ -50,9 +50,7 @@ def test_links_folders_and_files_are_in_the_way(tmp_path):
             "summary.json": to_json(dict.fromkeys(["scenario", "agent", "out", "power"])),
             "curve.png": "",
         },
-        {
-            "results.csv": "scenario,agent,seed,power,optimum,gap,exact,ci95,proved,steps,seconds\r\n"
-        },
+        {"results.csv": "scenario,agent,seed,power,optimum,gap,exact,ci95,steps,seconds\r\n"},
     ],
 )
 def test_a_folder_from_before_the_ledger_is_still_replaced(released, tmp_path):

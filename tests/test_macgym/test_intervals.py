@@ -23,7 +23,7 @@ def test_coverage(case):
     if case.startswith(TOO_SHORT):
         assert given < 0.05
     else:
-        assert given > 0.4
+        assert given > (0.2 if "long fade" in case else 0.4)  # It expects only two fades.
         assert covered >= 0.9
 
 
