@@ -10,8 +10,7 @@ from macgym.scoring.chain import occupancy
 from macgym.solver.real.lattice import Lattice
 from macgym.support.arrays import Floats, Ints, compiled
 
-_MAX_ITERATIONS = 1500
-_MAX_PRICE_ROUNDS = 200
+_MAX_ITERATIONS = 20_000
 
 
 class Chain(NamedTuple):
@@ -84,16 +83,16 @@ def follow(lattice: Lattice, table: Ints, values: Floats) -> Chain:
     return Chain(whole[0], whole[1], real[0], real[1], real[2], real[3], whole[2], whole[3], value)
 
 
-def edge_shares(terminal: Terminal, chain: Chain) -> Floats:
-    """The long-run share of slots on each edge, from an empty buffer and stationary sources."""
+def edge_shares(terminal: Terminal, chain: Chain) -> tuple[Floats, int]:
+    """The long-run share of slots on each edge, from an empty buffer, and the passes it took."""
     first = [
         source.probabilities if len(source.rows) > 1 else np.ones(1)
         for source in (terminal.gain, terminal.arrivals)
     ]
     start = np.zeros(len(chain.value))
     start[: len(first[0]) * len(first[1])] = np.outer(*first).ravel()
-    shares, settled = _settle(chain, start)
-    if not settled:
+    shares, passes = _settle(chain, start)
+    if passes == _MAX_ITERATIONS:
         # A node in front stands for the start, which may decide between closed classes.
         begun = np.flatnonzero(start)
         sources = np.concatenate([np.zeros(len(begun), int), chain.source + 1])
@@ -101,13 +100,13 @@ def edge_shares(terminal: Terminal, chain: Chain) -> Floats:
         chances = np.concatenate([start[begun], chain.chance])
         matrix = sparse.csr_array((chances, (sources, targets)), shape=(len(start) + 1,) * 2)
         shares = occupancy(matrix)[1:]
-    return np.asarray(shares[chain.source] * chain.chance)
+    return np.asarray(shares[chain.source] * chain.chance), passes
 
 
 @compiled
-def _settle(chain: Chain, start: Floats) -> tuple[Floats, bool]:
+def _settle(chain: Chain, start: Floats) -> tuple[Floats, int]:
     shares, moved = start.copy(), np.empty(len(start))
-    for _ in range(_MAX_ITERATIONS):
+    for passes in range(1, _MAX_ITERATIONS):
         moved[:] = 0.0
         for edge in range(len(chain.source)):
             flow = shares[np.uint32(chain.source[edge])] * chain.chance[edge]
@@ -118,10 +117,11 @@ def _settle(chain: Chain, start: Floats) -> tuple[Floats, bool]:
             change += abs(difference)
             dear_change += abs(difference * chain.value[node])
             dear += abs(moved[node] * chain.value[node])
-            shares[node] += 0.9 * difference
-        if change <= 1e-12 and dear_change <= 1e-12 * dear:
-            return shares / shares.sum(), True
-    return shares, False
+            share = shares[node] + 0.9 * difference
+            shares[node] = share if share > 1e-280 else 0.0  # Subnormal floats are slow.
+        if change <= 1e-11 and dear_change <= 1e-11 * dear:
+            return shares / shares.sum(), passes
+    return shares, _MAX_ITERATIONS
 
 
 @compiled
@@ -137,16 +137,18 @@ def _waiting_prices(chain: Chain, prices: Floats, waiting: Floats) -> None:
 
 @compiled
 def settle_prices(
-    chain: Chain, shares: Floats, slopes: Floats, deadline: int, tolerance: float
-) -> tuple[Floats, float]:
-    """Prices of transmit power on each edge, and the mean bill for a slot's arrival.
+    chain: Chain, shares: Floats, slopes: Floats, deadline: int, tolerance: float, max_rounds: int
+) -> tuple[Floats, float, int]:
+    """Prices of transmit power on each edge, the mean bill for an arrival, and the rounds made.
 
     Each slope is clipped between the waiting prices of the first bit kept and the last bit sent,
     which picks the right subgradient on a kink. The bill is exact for the prices returned.
     """
     prices, waiting = slopes.copy(), np.full((deadline, len(chain.value)), np.inf)
     _waiting_prices(chain, prices, waiting)
-    for _ in range(_MAX_PRICE_ROUNDS):
+    rounds = 0
+    while rounds < max_rounds:
+        rounds += 1
         change = spent = 0.0
         for edge in range(len(prices)):
             price, target = slopes[edge], chain.target[edge]
@@ -163,4 +165,4 @@ def settle_prices(
     for edge in range(len(prices)):
         least = min(prices[edge], waiting[-1, chain.target[edge]])
         bill += shares[edge] * chain.arrival[edge] * least
-    return prices, bill
+    return prices, bill, rounds

@@ -18,7 +18,9 @@ from macgym.support.grid import fitting_step, on_grid
 _FIRST_POINTS = 16
 _MAX_POINTS = 8192
 _ROUNDING_POINTS = 8
-_MAX_SWEEPS = 150
+#: Near-steady traffic mixes slowly, so a small lattice may take this much work in more passes.
+_PASS_WORK = 20_000_000
+_LEAST_PASSES, _MOST_PASSES = 150, 5000
 _DEAREST = 1e250
 
 
@@ -52,6 +54,10 @@ def first_spacing(terminal: Terminal) -> float:
     unit = float(fitting_step(terminal.arrivals.values.tolist(), peak))
     unit = unit if peak / unit <= _MAX_POINTS else peak
     return float(unit * 2.0 ** math.floor(math.log2(peak / unit / _FIRST_POINTS) + 1e-9))
+
+
+def _passes(size: int) -> int:
+    return min(max(_PASS_WORK // size, _LEAST_PASSES), _MOST_PASSES)
 
 
 def rounded_off(curve: Curve, top: float, spacing: float) -> Curve:
@@ -114,14 +120,15 @@ class LatticeProcess:
         listed = np.fmin(received_at_each(curve, rates), _DEAREST)
         table = np.full((len(lattice.gains), *lattice.rest.shape), -1, np.int32)
         sweeps = iteration.iterate(
-            lattice, listed, density, self._values, table, tolerance, _MAX_SWEEPS
+            lattice, listed, density, self._values, table, tolerance, _passes(lattice.size)
         )
-        self.work += (sweeps + 30) * lattice.size
         chain = follow(lattice, table, self._values)
-        shares = edge_shares(terminal, chain)
+        shares, passes = edge_shares(terminal, chain)
         heights = np.minimum(height_at_each(curve, chain.rate), MAX_HEIGHT)
         slopes = LN4 * np.exp(LN4 * heights) / chain.gain
-        prices, bill = settle_prices(chain, shares, slopes, terminal.deadline, tolerance)
+        edges = len(shares)
+        prices, bill, rounds = settle_prices(chain, shares, slopes, terminal.deadline, tolerance, _passes(edges))
+        self.work += (sweeps + 5) * lattice.size + (40 + passes / 3 + rounds * terminal.deadline / 2) * edges
         masses, met = shares / chain.gain, shares > 0
         return Answer(
             lattice=lattice,

@@ -14,6 +14,7 @@ import numpy as np
 from macgym import limits
 from macgym.errors import LimitError
 from macgym.law import SharedLaw, Usage, shared_for_samples
+from macgym.law.curve import LN4
 from macgym.scenario import Scenario, ScenarioLike, Terminal
 from macgym.solver.memory import recall
 from macgym.solver.real.cuts import Axis
@@ -160,9 +161,8 @@ class _Search:
     def _round(self) -> None:
         processes, shares = self.processes, self.shares
         waits = [process.terminal.deadline > 1 for process in processes]
-        law = shares.law(
-            [each.spacing * (w and each.is_even) for each, w in zip(processes, waits, strict=True)]
-        )
+        spacings = np.array([each.spacing * each.is_even for each in processes]) * waits
+        law = shares.law(spacings.tolist())
         unmoved = shares.law()
         powers, floors, schedulers = np.empty(len(waits)), np.empty(len(waits)), []
         for index, (process, curve) in enumerate(zip(processes, law.curves, strict=True)):
@@ -185,6 +185,8 @@ class _Search:
         self.gaps.append(gap := self.power - self.lower_bound)
         errors = self.weights * (powers - floors) * waits
         if errors.sum() * self.power > 0.5 * gap * power or shares.unsettled < 0.3 * gap:
+            # Moving a terminal's kinks onto its lattice costs the others power too.
+            errors += power * (LN4 * spacings) ** 2 / 8
             # Where the worst lattices can grow no more, finer ones elsewhere still help.
             worst = 0.1 * errors.max()
             for index in np.argsort(-errors, kind="stable"):
