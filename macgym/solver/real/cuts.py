@@ -42,8 +42,8 @@ def average(cuts: Sequence[Cut], weights: Floats) -> Cut:
 class Axis:
     """The sum-rate axis in thin cells, on whose edges bids are known exactly.
 
-    Cells are thinnest up to the mean sum-rate, stay thin up to the sum of the largest arrivals,
-    and then widen until past the largest rates that the terminals could want.
+    Cells are thinnest up to the mean sum-rate, stay thin up to the sum of the `peaks`, and then
+    widen until past the largest rates that the terminals could want.
     """
 
     def __init__(self, means: Floats, peaks: Floats, max_rates: Floats) -> None:
@@ -51,7 +51,7 @@ class Axis:
         heights = [0.0]
         while heights[-1] < min(top, MAX_HEIGHT):
             width = min(max(usual, heights[-1]) / _CELLS_PER_HEIGHT, _WIDEST_USED_CELL)
-            width += max(heights[-1] - peak, 0) / 64
+            width += max(heights[-1] - peak, 0) / 256
             heights.append(heights[-1] + width)
         self.heights = np.array(heights)
         self.costs = LN4 * 4.0**self.heights

@@ -17,7 +17,6 @@ from macgym.support.grid import fitting_step, on_grid
 
 _FIRST_POINTS = 16
 _MAX_POINTS = 8192
-_ROUNDING_POINTS = 8
 #: Near-steady traffic mixes slowly, so a small lattice may take this much work in more passes.
 _PASS_WORK = 20_000_000
 _LEAST_PASSES, _MOST_PASSES = 150, 5000
@@ -60,13 +59,13 @@ def _passes(size: int) -> int:
     return min(max(_PASS_WORK // size, _LEAST_PASSES), _MOST_PASSES)
 
 
-def rounded_off(curve: Curve, top: float, spacing: float) -> Curve:
-    """The curve up to the rate `top`, with its height averaged over a few lattice points.
+def rounded_off(curve: Curve, top: float, spacing: float, reach: int) -> Curve:
+    """The curve up to the rate `top`, with its height averaged over `reach` lattice points.
 
     Where a scheduler carries over just enough to send at a kink later, the right price at that
     kink depends on how it got there. On a rounded kink, the amount carried remembers that.
     """
-    fine, reach = spacing / 2, _ROUNDING_POINTS
+    fine = spacing / 2
     middles = (np.arange(math.ceil(top / fine) + reach + 2) + 0.5) * fine
     heights = np.minimum(height_at_each(curve, middles), MAX_HEIGHT)
     mirrored = np.concatenate([-heights[:reach][::-1], heights])
@@ -109,8 +108,15 @@ class LatticeProcess:
         return True
 
     def answer_rounded(self, curve: Curve, tolerance: float) -> Answer:
-        """An answer whose prices stay good where the curve has kinks."""
-        return self.answer(rounded_off(curve, self.terminal.max_rate, self.spacing), tolerance)
+        """An answer whose prices stay good where the curve has kinks.
+
+        A wide rounding tells more prices apart, and a narrow one strays less from the curve. The
+        square root of the points lets both errors vanish as the lattice grows.
+        """
+        reach = max(math.isqrt(len(self.lattice.points) // 16), 6)
+        return self.answer(
+            rounded_off(curve, self.terminal.max_rate, self.spacing, reach), tolerance
+        )
 
     def answer(self, curve: Curve, tolerance: float) -> Answer:
         """A table that is near the best on this lattice, to about `tolerance`."""
@@ -127,8 +133,12 @@ class LatticeProcess:
         heights = np.minimum(height_at_each(curve, chain.rate), MAX_HEIGHT)
         slopes = LN4 * np.exp(LN4 * heights) / chain.gain
         edges = len(shares)
-        prices, bill, rounds = settle_prices(chain, shares, slopes, terminal.deadline, tolerance, _passes(edges))
-        self.work += (sweeps + 5) * lattice.size + (40 + passes / 3 + rounds * terminal.deadline / 2) * edges
+        prices, bill, rounds = settle_prices(
+            chain, shares, slopes, terminal.deadline, tolerance, _passes(edges)
+        )
+        self.work += (sweeps + 5) * lattice.size + (
+            40 + passes / 3 + rounds * terminal.deadline / 2
+        ) * edges
         masses, met = shares / chain.gain, shares > 0
         return Answer(
             lattice=lattice,

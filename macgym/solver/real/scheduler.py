@@ -1,5 +1,7 @@
 """The real-rate solver's scheduler."""
 
+import copy
+
 import numpy as np
 
 from macgym.errors import InputError
@@ -24,6 +26,12 @@ class RealScheduler(Scheduler):
     def __init__(self, terminal: Terminal, curve: Curve, answer: Answer) -> None:
         self._terminal, self._usage = terminal, answer.usage
         self._plan = acting.Plan(answer.lattice, answer.table, answer.values, curve)
+
+    def under(self, curve: Curve) -> "RealScheduler":
+        """The same table, with another curve for the buffers off its lattice."""
+        moved = copy.copy(self)
+        moved._plan = self._plan._replace(curve=curve)
+        return moved
 
     def rates(self, buffers: Floats, gains: Floats) -> Floats:
         self._check(buffers.shape[-1], buffers, gains)

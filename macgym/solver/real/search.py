@@ -19,6 +19,7 @@ from macgym.scenario import Scenario, ScenarioLike, Terminal
 from macgym.solver.memory import recall
 from macgym.solver.real.cuts import Axis
 from macgym.solver.real.lattice import count_states
+from macgym.solver.real.polish import polished
 from macgym.solver.real.process import Answer, LatticeProcess, first_spacing
 from macgym.solver.real.scheduler import RealScheduler
 from macgym.solver.real.shares import ShareSearch
@@ -26,13 +27,13 @@ from macgym.solver.solution import Progress, RealSolution
 
 DEFAULT_TOLERANCE = 1e-3
 #: The state updates of a default solve: about a minute.
-DEFAULT_WORK = 15_000_000_000
+DEFAULT_WORK = 12_000_000_000
 #: The states of one terminal on its finest lattice, and twice that for all together.
 MAX_STATES = 2_500_000
 #: Scenarios with more states on their first lattices are solved only when that is asked for.
 QUICK_STATES = 500_000
 MAX_TERMINALS = 40
-_QUICK_TERMINALS = 16
+_QUICK_TERMINALS = 12
 #: What a round's programme costs for each entry of its cuts, in state updates.
 _PROGRAMME_WORK = 2500
 _PATIENCE = 30
@@ -105,7 +106,15 @@ class _Search:
         )
         if not peaks.any():  # With nothing to send, any law will do.
             means = peaks = np.ones(len(terminals))
-        self.shares = ShareSearch(Axis(means, peaks, np.maximum(useful, peaks)), peaks)
+        # At its best gain a terminal pays the same price this much higher up.
+        fades = max(math.log(each.gain.largest / each.gain.smallest, 4) for each in terminals)
+        axis = Axis(means, peaks + fades / len(peaks), np.maximum(useful, peaks))
+        self.shares = ShareSearch(axis, peaks)
+        for process in self.processes:
+            # With many terminals each share is thin, and the programme outweighs a fine lattice.
+            while len(process.lattice.points) < 4 * len(terminals) ** 2:
+                if process.lattice.size > 300 * len(terminals) ** 2 or not process.refine():
+                    break
         self.best: tuple[float, SharedLaw, tuple[RealScheduler, ...]] | None = None
         self.gaps: list[float] = []
         self.programme_work = 0.0
@@ -164,10 +173,12 @@ class _Search:
         spacings = np.array([each.spacing * each.is_even for each in processes]) * waits
         law = shares.law(spacings.tolist())
         unmoved = shares.law()
-        powers, floors, schedulers = np.empty(len(waits)), np.empty(len(waits)), []
+        powers, floors = np.empty(len(waits)), np.empty(len(waits))
+        schedulers, usages = [], []
         for index, (process, curve) in enumerate(zip(processes, law.curves, strict=True)):
             answer = process.answer(curve, self.precision)
             powers[index], floors[index] = answer.power, answer.floor(curve)
+            usages.append(answer.usage)
             schedulers.append(RealScheduler(process.terminal, curve, answer))
             self._add_cut(index, answer)
             if waits[index]:
@@ -181,6 +192,8 @@ class _Search:
             raise LimitError(f"{self.scenario.source}: the powers overflow; scale `arrivals` down")
         if self.power:
             shares.advance(self.power)
+        if shares.unsettled < 0.6 * (self.power - self.lower_bound):
+            self._polish(law, schedulers, usages)
         self.programme_work += _PROGRAMME_WORK * shares.entries
         self.gaps.append(gap := self.power - self.lower_bound)
         errors = self.weights * (powers - floors) * waits
@@ -192,6 +205,12 @@ class _Search:
             for index in np.argsort(-errors, kind="stable"):
                 if errors[index] >= worst and processes[index].refine():
                     worst = max(worst, 0.5 * errors[index])
+
+    def _polish(self, law: SharedLaw, schedulers: list[RealScheduler], usages: list[Usage]) -> None:
+        spacings = np.array([process.spacing for process in self.processes])
+        law = polished(law, usages, self.weights, spacings)
+        if (power := float(self.weights @ law.mean_powers(usages))) < self.power:
+            self.best = power, law, tuple(map(RealScheduler.under, schedulers, law.curves))
 
     def _add_cut(self, index: int, answer: Answer) -> None:
         weight = self.weights[index]

@@ -20,9 +20,17 @@ from macgym.support.arrays import Floats, Ints
 LEAST_SHARE = 1e-6
 _FIRST_CELLS_PER_LAYER = 64
 _IDLE_ROUNDS = 10
-#: A terminal's curve has a kink where its share of a layer is below this.
-_KINK_SHARE = 0.02
+#: A terminal's curve has a kink where its share of a layer is this much of an equal one.
+_KINK_SHARE = 0.04
 _MAX_REACH = 100.0
+
+
+def law_through(cumulative: Floats) -> SharedLaw:
+    """The law in which the terminals (rows) reach these rates together, at the layers' edges."""
+    amounts = np.diff(np.maximum.accumulate(np.maximum(cumulative, 0), axis=1)).T
+    amounts = amounts[amounts.sum(axis=1) > 0]
+    amounts = np.maximum(amounts, LEAST_SHARE * amounts.sum(axis=1, keepdims=True))
+    return SharedLaw(amounts / amounts.sum(axis=1, keepdims=True), amounts.sum(axis=1))
 
 
 @dataclass
@@ -66,15 +74,14 @@ class ShareSearch:
         costs only the square of that.
         """
         cumulative = self._trial.copy()
-        starved = np.diff(cumulative) < _KINK_SHARE * np.diff(self.axis.heights[self._edges])
+        starved = np.diff(cumulative) < _KINK_SHARE / len(cumulative) * np.diff(
+            self.axis.heights[self._edges]
+        )
         for own, flat, spacing in zip(cumulative, starved, spacings or (), strict=False):
             if spacing:
                 ends = np.append(flat, False) | np.append(False, flat)
                 own[ends] = np.rint(own[ends] / spacing) * spacing
-        amounts = np.diff(np.maximum.accumulate(np.maximum(cumulative, 0), axis=1)).T
-        amounts = amounts[amounts.sum(axis=1) > 0]
-        amounts = np.maximum(amounts, LEAST_SHARE * amounts.sum(axis=1, keepdims=True))
-        return SharedLaw(amounts / amounts.sum(axis=1, keepdims=True), amounts.sum(axis=1))
+        return law_through(cumulative)
 
     @property
     def unsettled(self) -> float:
