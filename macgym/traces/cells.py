@@ -74,6 +74,9 @@ class Converter:
             result.units[self.key] = self._unit
 
     def _number(self, cell: str, row: int) -> float | None:
+        if self.clock is not None and ":" in cell and (time := self.clock.read(cell, row)):
+            self._unit = "s"
+            return time
         # An apostrophe in front is a spreadsheet's mark of text.
         cell = cell.strip().lstrip("'").translate(_FULL_WIDTH)
         value = numbers.parse(cell, self.mark)

@@ -63,9 +63,9 @@ class Clock:
         """The seconds in a cell, less those of a date that `finish` adds to this `row`."""
         if self.time_format is not None:
             return self._by_format(cell.strip(), self.time_format)
-        cell = " ".join(cell.strip(" []'").split())
         if _ISO.match(cell) and (seconds := numbers.parse_time(cell)) is not None:
             return seconds
+        cell = " ".join(cell.strip(" []'").split())
         date, seconds = cell, 0.0
         for pattern in _CLOCKS:
             if found := pattern.search(cell):

@@ -122,6 +122,11 @@ def _is_reading(cell: str) -> bool:
     return bool(mistyped) or numbers.is_number(cell) or cell.lower() in numbers.MISSING - {""}
 
 
+def _rises(cells: list[str]) -> bool:
+    values = [numbers.parse(cell, ".") or 0.0 for cell in cells]
+    return values == sorted(values)
+
+
 def _is_unit_row(cells: list[str]) -> bool:
     bare = [cell.strip(" ()[]") for cell in cells]
     return (
@@ -161,6 +166,8 @@ def _is_numeric_header(text: str, content: list[Row], wanted: Wanted, notes: lis
         all("." in cell for cell in column) and any(cell.endswith(".0") for cell in column)
         for column in columns[labelled:]
     )
+    real = all(len(column) > 2 and all("." in cell for cell in column) for column in columns)
+    unlike = unlike or (real and len(first) > 1 and not _rises(columns[0]))
     wide = len(tail) > 2 and not counts([first[0], *columns[0]], 2)
     asked = [str(name) for name in wanted.values()]
     named = any(name in first for name in asked if not name.isdecimal() or int(name) > len(first))
@@ -237,4 +244,4 @@ def _has_index(names: list[str], data: list[list[str]], width: int) -> bool:
     if len(names) == width and _INDEX_NAME.fullmatch(fold(names[0])):
         return True
     labels = not any(_is_reading(cell) or is_time(cell) for cell in firsts)
-    return counts(firsts, 4) or (labels and len(data) > 1)
+    return counts(firsts, 3 if names else 4) or (labels and len(data) > 1)

@@ -77,7 +77,22 @@ def find_delimiter(text: str, columns: Wanted, given: str | None, notes: list[st
     wants_later = any(isinstance(column, int) and column > 1 for column in columns.values())
     if delimiter == NO_DELIMITER and wants_later and {"," in line for line in lines} == {True}:
         delimiter = ","
-    return _settle_comma(text, list(columns.values()), notes) if delimiter == "," else delimiter
+    if delimiter == ",":
+        delimiter = _settle_comma(text, list(columns.values()), notes)
+    if delimiter == NO_DELIMITER:
+        _doubt_thousands([line for line in lines if numbers.is_number(line)], notes)
+    return delimiter
+
+
+def _doubt_thousands(lines: list[str], notes: list[str]) -> None:
+    """A wrapped vector of three-digit readings looks like numbers with thousands separators."""
+    *full, last = [len(re.findall(r"\d[ ,](?=\d{3}\b)", line)) for line in lines] or [0]
+    advice = '`flatten` reads every number in order, and delimiter = "none" one on each line'
+    even = len(set(full)) == 1 and full[0] > 0 and len(full) > 1
+    if even and last < full[0] and (full[0] > 1 or all(line[:3].isdigit() for line in lines)):
+        raise InputError(f"{lines[0]!r} could be one number or several; {advice}")
+    if spaced := [line for line in lines if " " in line or (even and full[0] > 1)]:
+        notes.append(f"{spaced[0]!r} was read as one number; {advice}")
 
 
 def first_rows(text: str, delimiter: str) -> list[Row]:

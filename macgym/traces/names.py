@@ -149,11 +149,11 @@ def _position(column: int | str, heading: Heading) -> int:
     if isinstance(column, str):
         matches = [index for index, name in enumerate(names) if fold(name) == fold(column)]
         matches = [index for index in matches if names[index] == column] or matches
-        # "SINR" finds "SINR (dB)", and "snr" a struct's "log.snr".
+        # "SINR" finds "SINR (dB)" and "SINR/dB", and "snr" a struct's "log.snr".
         matches = matches or [
             index
             for index, name in enumerate(names)
-            if fold(column) in (fold(re.sub(r"[(\[].*[)\]]\s*$", "", name)), _leaf(name))
+            if fold(column) in (fold(re.sub(r"[(\[].*[)\]]$|/\w+$", "", name)), _leaf(name))
         ]
         if not matches and not column.isdecimal() and (letters := _letters(column)):
             matches = [index for index, name in enumerate(names) if _letters(name) == letters]

@@ -16,7 +16,9 @@ MAX_SLOTS = 50_000_000
 
 Gaps = bool | Literal["next"] | None
 
-_GAP_NAME = re.compile(r"\b(gaps?|delta|dt|diff|iat|ipg|inter ?\w*|next|since (last|prev\w*))\b")
+_GAP_NAME = re.compile(
+    r"\b(gaps?|delta|dt|diff|iat|ipg|inter ?(arr|pack|frame)\w*|next|since (last|prev\w*))\b"
+)
 _TIME_UNITS = {**DURATION.units, "h": 3600.0, "days": DAY}
 #: Times since 1970 show their unit by their size, for dates from 2001 to 2096.
 _EPOCH_UNITS = {"ms": 1e12, "us": 1e15, "ns": 1e18}
@@ -78,7 +80,8 @@ def check_order(times: Floats, slot: float, table: Columns) -> None:
     scrambled = min(falls, rises) >= max(2, (falls + rises) / 5)
     name = " ".join(words(table.names.get("time", ""))).lower()
     if _GAP_NAME.search(name):
-        suspect = len(times) > 1 and bool(falls or rises < len(steps) / 2 or span < slot)
+        # Under such a name, only a long steady rise shows that these are times after all.
+        suspect = len(times) > 1 and bool(falls or rises < max(len(steps) / 2, 10) or span < slot)
     else:
         # Gaps crowd near zero or stay within a slot or two. Shuffled times spread over the log.
         crowded = scrambled and len(times) > 20 and np.median(times) < times.max() / 4

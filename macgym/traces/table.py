@@ -10,6 +10,7 @@ from macgym.errors import InputError
 from macgym.support.arrays import Bools, Floats, Ints
 from macgym.traces import numbers, vectors
 from macgym.traces.cells import Condition, Converter, require_rows
+from macgym.traces.clock import is_time
 from macgym.traces.frames import wide_notes
 from macgym.traces.layout import Layout, detect, find_delimiter, first_rows
 from macgym.traces.names import note_groups
@@ -107,6 +108,8 @@ class _Reader:
         self.takes_extras = columns["column"] is not None or "time" in columns
         usual = (cells for _, cells in reversed(layout.sample) if len(cells) == layout.width)
         self.usual_row = next(usual, [])
+        self.joins_date = "time" in positions and _has_date_before(text, layout, positions["time"])
+        self.joins_date &= options.time_format is None
         self.blank = self.longer = self.repeated_headers = 0
 
     def read(self) -> Columns:
@@ -135,7 +138,7 @@ class _Reader:
             )
         if self.repeated_headers:
             result.notes.append(f"the header comes {self.repeated_headers:,} more times")
-        if not layout.heading.names:
+        if not layout.heading.names and all(map(numbers.is_number, self.usual_row)):
             result.notes += wide_notes(len(places), layout.width)
         return result
 
@@ -172,6 +175,8 @@ class _Reader:
             if not regular:
                 row = self._checked(trimmed(row), line) if not kept or kept[-1] else row
                 row += [""] * (self.last + 1 - len(row))
+            if self.joins_date and ":" in row[last]:
+                row[last] = f"{row[last - 1]} {row[last]}"
             lines.append(line)
             firsts.append(row[first])
             lasts.append(row[last])
@@ -247,6 +252,15 @@ def _read_plain(block: Block, layout: Layout, positions: list[int], mark: str) -
     if table.shape != (len(lines), len(positions) if counted else layout.width):
         return None
     return table if counted else table[:, positions]
+
+
+def _has_date_before(text: str, layout: Layout, position: int) -> bool:
+    """Whether the times are times of day, whose dates are in the column before them and change."""
+    first = layout.sample[0][1]
+    if not 0 < position < len(first) or ":" in (date := first[position - 1].strip()):
+        return False
+    last_line = text[-2000:].rstrip().rpartition("\n")[2]
+    return is_time(date) and is_time(f"{date} {first[position]}") and date not in last_line
 
 
 def _sampled(layout: Layout, position: int) -> list[str]:

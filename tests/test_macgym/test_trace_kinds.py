@@ -356,3 +356,22 @@ def test_a_spreadsheets_serial_dates(read):
 )
 def test_text_that_was_pasted_or_patched(read, content):
     assert read(content, "Größe 1").values.tolist() == [400, 600]
+
+
+def test_a_wrapped_vector_is_not_taken_for_thousands(read):
+    wrapped = "410 520 630 740\n850 960 170 280\n390\n"
+    with pytest.raises(InputError, match="one number or several; `flatten`"):
+        read(wrapped)
+    assert read(wrapped, flatten=True).values.tolist() == NINE
+    assert said(read("1 410\n520\n12 630\n"), "read as one number")
+
+
+def test_a_date_in_the_column_before_the_clock_counts(read):
+    log = "Date,Time,Length\n04.03.2021,18:00:00,400\n06.03.2021,08:00:00,600\n"
+    assert read(log, time="Time", slot=43_200).values.tolist() == [400, 0, 0, 600]
+
+
+def test_a_frame_of_reals_saved_without_its_index(read):
+    content = pd.DataFrame(np.array([SNR, SNR]).T).to_csv(index=False)
+    assert read(content, 2).values.tolist() == SNR
+    assert read("0,1\n0.1,0.5\n0.2,0.7\n0.3,0.6\n", 2).values.tolist() == [1, 0.5, 0.7, 0.6]
