@@ -11,6 +11,7 @@ from agents.learner import Task
 from agents.store.runs import Run, load_run
 from macgym import InputError, Scheduler, Terminal
 from macgym.law import law_from_dict
+from macgym.scoring.players import is_own_model
 
 if TYPE_CHECKING:
     from agents.deep.shaped_env import ShapedVecEnv
@@ -91,7 +92,8 @@ def own_scheduler(model: Any, terminal: Terminal, env: Any = None) -> Scheduler 
         InputError: If the model is for another terminal, or needs its environment.
     """
     env = getattr(model, "env", None) if env is None else env
-    note = _note_of(model)
+    own = is_own_model(model)
+    note = getattr(model, "macgym_training", None) if own else None
     if hasattr(type(env), "scheduler_of"):
         if model.observation_space != env.observation_space or not _same_states(
             env.terminal, terminal, env.real
@@ -105,32 +107,14 @@ def own_scheduler(model: Any, terminal: Terminal, env: Any = None) -> Scheduler 
         _check_terminal(note, terminal)
         arrays = _network(model)._asdict() | ({"extent": note["extent"]} if note["real"] else {})
         index, law = note["index"], law_from_dict(note["law"])
+    elif own:
+        raise InputError(_USE_ITS_ENV)
     else:
-        refuse_own(model)
         return None
     try:
         return scheduler_from_arrays(arrays, terminal, index, law)
     except ValueError:
         raise InputError(f"the model's spaces are not those of {terminal}") from None
-
-
-def refuse_own(model: Any) -> None:
-    """Refuse a model that `agents.train` saved, where it would not be played as it was trained.
-
-    Args:
-        model: Any policy. One that holds an environment of the user's own passes.
-
-    Raises:
-        InputError: If it is such a model.
-    """
-    if _note_of(model) or (getattr(model, "env", None) is None and _has_our_settings(model)):
-        raise InputError(_USE_ITS_ENV)
-
-
-def _note_of(model: Any) -> dict[str, Any] | None:
-    """A model that has trained on since may have done so anywhere, so its note is void."""
-    note = getattr(model, "macgym_training", None)
-    return note if note and note["steps"] == model.num_timesteps else None
 
 
 def _network(model: Any) -> Any:
@@ -149,14 +133,3 @@ def _check_terminal(note: dict[str, Any], terminal: Terminal) -> None:
         note["real"] or np.allclose(grid, own, atol=0)
     ):
         raise InputError(f"the model is for terminal {note['index']} of its run, not {terminal}")
-
-
-def _has_our_settings(model: Any) -> bool:
-    """Models of format-1 runs carry no note, but all were built with these."""
-    return (
-        type(getattr(model, "learning_rate", None)).__name__ == "LinearSchedule"
-        and model.learning_rate.end_fraction == 1
-        and {"net_arch", "activation_fn"} <= model.policy_kwargs.keys()
-        and bool(model.policy_kwargs.get("optimizer_kwargs", {}).get("fused"))
-        and bool(np.all(getattr(model.observation_space, "low", 0) == -1))
-    )

@@ -4,44 +4,25 @@ That plan is a run of stretches with falling rates. Pooling neighbours finds the
 each possible arrival then changes only the last few.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from macgym.support.arrays import Floats, Ints, compiled, inlined
 
-
-class Forecast(NamedTuple):
-    """What a plan is priced with.
-
-    `received` is the received power at rates `spacing` apart. `usual` is the mean of 1 / gain, and
-    `excess[row, k]` is by how much the next `k` slots are expected to exceed it in all, after the
-    gains of that row.
-    """
-
-    received: Floats
-    spacing: float
-    usual: float
-    excess: Floats
-
-
-class Slots(NamedTuple):
-    """Some states: their buffers, their gains, and each gain's row in `Forecast.excess`."""
-
-    buffers: Floats
-    gains: Floats
-    rows: Ints
+#: What a plan is priced with: the received power at evenly spaced rates, their spacing, the mean
+#: of 1 / gain, and at `[row, k]` by how much the next `k` slots are expected to exceed that mean in
+#: all, after the gains of that row. Numba takes a plain tuple much faster than a named one.
+Forecast = tuple[Floats, float, float, Floats]
 
 
 @compiled
-def outlooks(slots: Slots, forecast: Forecast) -> Floats:
-    """The outlook of each state."""
-    deadline = slots.buffers.shape[1]
+def outlooks(buffers: Floats, gains: Floats, rows: Ints, forecast: Forecast) -> Floats:
+    """The outlook of each state. `rows` are those of its gain in the forecast."""
+    deadline = buffers.shape[1]
     bits, ends = np.zeros(deadline + 1), np.zeros(deadline + 1, np.int64)
-    costs, found = np.zeros(deadline + 1), np.empty(len(slots.gains))
+    costs, found = np.zeros(deadline + 1), np.empty(len(gains))
     for slot in range(len(found)):
-        count = _pool(slots.buffers[slot], bits, ends)
-        first, row = 1 / slots.gains[slot], slots.rows[slot]
+        count = _pool(buffers[slot], bits, ends)
+        first, row = 1 / gains[slot], rows[slot]
         for last in range(1, count + 1):
             own = _cost(bits[last], ends[last - 1], ends[last], first, row, 0, forecast)
             costs[last] = costs[last - 1] + own
@@ -63,7 +44,7 @@ def add_next_outlooks(
 
     The rows are those of the slot before. Where an arrival row is -1, the arrival that came stays.
     """
-    deadline, usual = following.shape[1], forecast.usual
+    deadline, usual = following.shape[1], forecast[2]
     bits, ends, costs = np.zeros(deadline), np.zeros(deadline, np.int64), np.zeros(deadline)
     for slot in range(len(totals)):
         count, row = _pool(following[slot, :-1], bits, ends), gain_rows[slot]

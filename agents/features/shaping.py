@@ -1,17 +1,23 @@
 """Rewards that make one set of hyperparameters work on any scenario."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from agents.features.extent import extent_of, read_states
-from agents.features.outlook import Forecast, Slots, add_next_outlooks, outlooks
+from agents.features.outlook import add_next_outlooks, outlooks
 from macgym import Law, Terminal
 from macgym.support.arrays import Floats, Ints, compiled
 
 _MEAN_SLOTS = 5000
 _MAX_PRICE_POINTS = 256
+
+
+class _Slots(NamedTuple):
+    buffers: Floats
+    gains: Floats
+    rows: Ints
 
 
 class RewardShaper:
@@ -44,6 +50,8 @@ class RewardShaper:
             "inverse_gain_sum": 0.0,
             "mean_cost": 0.0,
         }
+        if raw:
+            self.memory["arrival_sum"] = 0.0
         for name, source in (("arrival_moves", terminal.arrivals), ("gain_moves", terminal.gain)):
             if source.has_memory:
                 self.memory[name] = np.zeros((len(source), len(source)))
@@ -76,9 +84,9 @@ class RewardShaper:
         Returns:
             A reward for each slot.
         """
-        if self._own_costs is None and (
-            given is None or np.allclose(given, -powers, rtol=1e-6, atol=0)  # Allows for float32.
-        ):
+        # The slack allows for rewards that have passed through float32.
+        changed = given is not None and (abs(given + powers) > 1e-6 * powers).any()
+        if self._own_costs is None and not changed:
             return self.rewards(self.costs(before, powers, after))
         self._own_costs = self._own_costs or _OwnCosts()
         charges = self.costs(before, powers, after) - self._soften(powers)
@@ -114,23 +122,27 @@ class RewardShaper:
         memory["arrival_counts"] += np.bincount(
             arrivals.index_of(now.buffers[:, -1]), minlength=len(arrivals)
         )
-        memory["inverse_gain_sum"] += np.sum(1 / now.gains)
+        memory["inverse_gain_sum"] += (1 / now.gains).sum()
         seen, costs = memory["arrival_counts"].sum(), self._soften(powers)
         share = min(len(costs) / min(seen, _MEAN_SLOTS), 1)
-        memory["mean_cost"] += share * (costs.mean() - memory["mean_cost"])
+        memory["mean_cost"] += share * (costs.sum() / len(costs) - memory["mean_cost"])
         usual_rate = float(memory["arrival_counts"] / seen @ arrivals.values)
+        if self._raw:  # Levels may have been rounded up.
+            memory["arrival_sum"] += now.buffers[:, -1].sum()
+            usual_rate = float(memory["arrival_sum"] / seen)
         usual_inverse = float(memory["inverse_gain_sum"] / seen)
         excess = self._gain_excess(now, following, usual_inverse)
-        forecast = Forecast(self._floored(usual_rate), self._spacing, usual_inverse, excess)
-        changes, coming = -outlooks(now, forecast), following.buffers[:, -1]
+        forecast = self._floored(usual_rate), self._spacing, usual_inverse, excess
+        changes, coming = -outlooks(*now, forecast), following.buffers[:, -1]
         if self._raw:
-            changes += outlooks(following, forecast)
+            changes += outlooks(*following, forecast)
         else:
             chances, rows = self._arrival_chances(now.buffers, coming)
             add_next_outlooks(
                 changes, following.buffers, arrivals.values, chances, rows, now.rows, forecast
             )
-            coming = np.where(rows < 0, coming, (chances @ arrivals.values)[rows])
+            if arrivals.has_memory:
+                coming = np.where(rows < 0, coming, (chances @ arrivals.values)[rows])
         if (arrivals.has_memory or self._raw) and usual_rate:
             # No action moves this credit. It makes a lull worth nothing, however long it will
             # last, which an empty buffer between frames does not show.
@@ -141,11 +153,11 @@ class RewardShaper:
         beyond = np.log(np.maximum(powers / self._cap, 1))
         return np.asarray(np.minimum(powers, self._cap) + self._cap * beyond)
 
-    def _slots(self, observations: Any) -> Slots:
+    def _slots(self, observations: Any) -> _Slots:
         buffers, gains = read_states(self._terminal, observations, self._raw)
         gain = self._terminal.gain
         rows = gain.index_of(gains) if gain.has_memory else np.zeros(len(gains), np.int64)
-        return Slots(buffers, gains, rows)
+        return _Slots(buffers, gains, rows)
 
     def _arrival_chances(self, buffers: Floats, coming: Floats) -> tuple[Floats, Ints]:
         """Rows of chances for the next arrival, and each slot's row: -1 if its state is hidden."""
@@ -159,7 +171,7 @@ class RewardShaper:
         shown = rows >= 0
         return self._counted("arrival_moves", rows[shown], arrivals.index_of(coming[shown])), rows
 
-    def _gain_excess(self, now: Slots, following: Slots, usual: float) -> Floats:
+    def _gain_excess(self, now: _Slots, following: _Slots, usual: float) -> Floats:
         gain, deadline = self._terminal.gain, self._terminal.deadline
         if not gain.has_memory:
             return np.zeros((1, deadline + 1))

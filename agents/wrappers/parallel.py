@@ -11,10 +11,12 @@ from agents.features.extent import read_states
 from agents.features.observations import feature_count, features
 from agents.features.prices import rate_ceilings, worthwhile_actions
 from agents.wrappers.parts import Compacts, Corrects, Shapes, require_plain, without_regret
-from macgym import InputError, Law, Scheduler
+from macgym import InputError, Law, Scheduler, Terminal
 from macgym.envs import ChannelEnv
 from macgym.envs.actions import observe, rates_of_actions
 from macgym.envs.problem import TerminalProblem
+from macgym.scheduling.batches import run_in_batches
+from macgym.sources.paths import SamplePath
 from macgym.support.arrays import Floats
 
 
@@ -187,6 +189,9 @@ class _SharedScheduler(Scheduler):
     def __init__(self, env: SharedSpaces, name: str, policy: Any) -> None:
         self._env, self._name, self._policy = env, name, policy
 
+    def foreign_code(self) -> list[Any]:
+        return [self._policy, getattr(self._policy, "predict", None)]
+
     def rates(self, buffers: Floats, gains: Floats) -> Floats:
         env, policy, seat = self._env, self._policy, self._env._seats[self._name]
         encoded = env._encode(self._name, observe(seat.problem.terminal, buffers, gains))
@@ -195,3 +200,6 @@ class _SharedScheduler(Scheduler):
         masked = "action_masks" in inspect.signature(policy.predict).parameters
         masks = {"action_masks": encoded[:, env._masks :] > 0} if masked else {}
         return seat.rates(buffers, gains, policy.predict(encoded, deterministic=True, **masks)[0])
+
+    def run(self, terminal: Terminal, path: SamplePath) -> Floats:
+        return run_in_batches(self, terminal, path)
