@@ -13,6 +13,6 @@ for index, terminal in enumerate(scenario.terminals):
     env = gym.make(macgym.ENV_ID, scenario=scenario, terminal=index)
     env = ScaleObservation(ShapeReward(env))
     model = MaskablePPO("MlpPolicy", env, n_steps=512, learning_rate=2e-3, seed=0, device="cpu")
-    schedulers.append(ModelScheduler(model.learn(4096), terminal))
+    schedulers.append(ModelScheduler(model.learn(4096), terminal, env=env))
 
 print(compare(scenario, {"my agent": schedulers}, schemes=["optimal", "immediate"]))
