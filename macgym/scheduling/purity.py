@@ -19,7 +19,7 @@ import pickle
 import random
 import sys
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from types import CodeType, FunctionType, MappingProxyType, ModuleType, SimpleNamespace
 from typing import Any
 
@@ -134,7 +134,7 @@ class _Reach:
             return list(thing.ravel()) if thing.dtype == object else []
         if isinstance(thing, tuple | frozenset | list | set | deque | dict | MappingProxyType):
             self.data += [] if isinstance(thing, tuple | frozenset) else [thing]
-            entries = list(thing.values()) if hasattr(thing, "items") else []
+            entries = list(thing.values()) if isinstance(thing, Mapping) else []
             factory = getattr(thing, "default_factory", None)
             return [*thing, *entries, factory, *([] if _library(kind) else self._methods(kind))]
         if isinstance(thing, functools.partial):
@@ -147,7 +147,7 @@ class _Reach:
             return self._callable_parts(thing)
         if _is_model(thing) or (_module(kind) == "torch" and kind.__name__ in ("dtype", "device")):
             return []
-        if not (kind.__new__ is object.__new__ or kind is SimpleNamespace):
+        if not (_is_plain(kind) or kind is SimpleNamespace):
             raise Impure  # Its state lies in compiled code, as that of a generator does.
         from_library = any(map(_library, kind.__mro__[:-1]))
         return [
@@ -174,7 +174,7 @@ class _Reach:
             self._owner(thing)
             defaults = [thing.__defaults__, *(thing.__kwdefaults__ or {}).values()]
             return [*defaults, *_closure(thing), *self._read(thing, thing.__code__)]
-        elif isinstance(thing, type) and thing.__new__ is object.__new__:
+        elif isinstance(thing, type) and _is_plain(thing):
             return [*self._owner(thing), *self._methods(thing), thing.__init__]  # type: ignore[misc]
         raise Impure
 
@@ -230,6 +230,11 @@ def _attributes(owner: Any, names: set[str]) -> Iterator[Any]:
         if isinstance(owner, type):  # What `super()` can reach.
             inherited = (vars(base).get(name) for base in owner.__mro__)
             yield from (each for each in inherited if isinstance(each, FunctionType))
+
+
+def _is_plain(kind: Any) -> bool:
+    """Whether a class is written in Python throughout, so that its state is all in attributes."""
+    return kind.__new__ is object.__new__
 
 
 def _is_written(method: FunctionType) -> bool:

@@ -10,7 +10,7 @@ from macgym.scoring.probe import Played
 from macgym.scoring.uncertainty import memory_slots, unmet_power, widened
 from macgym.solver import RealResponse, Response
 from macgym.sources.paths import SamplePath
-from macgym.support.arrays import Bools, Floats
+from macgym.support.arrays import Bools, Floats, Ints
 
 
 def settling_slots(terminal: Terminal) -> int:
@@ -66,7 +66,7 @@ def _select(values: Floats, counted: Bools) -> Floats:
     return values[counted].reshape(len(values) if even else 1, -1)
 
 
-def _flushed(path: SamplePath, rates: Floats, ages: Floats) -> Floats:
+def _flushed(path: SamplePath, rates: Floats, ages: Ints) -> Floats:
     """The rates of one long path, in which each episode's last slot empties the buffer."""
     starts = np.flatnonzero(ages == 0)
     flushed = rates.copy()
@@ -75,7 +75,7 @@ def _flushed(path: SamplePath, rates: Floats, ages: Floats) -> Floats:
 
 
 def _on_traces(
-    problem: TerminalProblem, powers: Floats, rows: Floats, memory: float
+    problem: TerminalProblem, powers: Floats, rows: Ints, memory: float
 ) -> tuple[float, float]:
     """Each row of the longest trace counts once, however many copies and laps have met it."""
     periods = [len(source.series) for source in problem.sources if len(source.series)]

@@ -204,7 +204,8 @@ def _compared(
     note: str,
     seed: int,
 ) -> Score:
-    optimum, kind = best and best.power, best and ("real" if problem.continuous else "grid")
+    optimum = best.power if best else None
+    kind = None if best is None else "real" if problem.continuous else "grid"
     bound = dd = yardsticks.Figure()
     if best is None or problem.replay_length:
         path = yardsticks.scoring_path(problem, seed)

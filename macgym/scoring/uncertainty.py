@@ -6,7 +6,6 @@ looks more certain than it is.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 
 import numpy as np
 
@@ -55,7 +54,10 @@ def unmet_power(
     terminal: Terminal, index: int, law: Pricing, path: SamplePath, rates: Floats
 ) -> float:
     """An estimate of the mean power owed to rare events that the path never met."""
-    price = partial(law.received, index) if isinstance(law, Law) else lambda rate: 4.0**rate - 1
+
+    def price(sent: Floats) -> Floats:
+        return law.received(index, sent) if isinstance(law, Law) else 4.0**sent - 1
+
     return _unmet_draws(terminal, price, path, rates) + _unmet_fades(terminal, price, path, rates)
 
 
