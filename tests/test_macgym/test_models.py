@@ -1,10 +1,13 @@
 """Each standard model against its definition, through SciPy's distributions or a simulation."""
 
+import contextlib
 import math
 import re
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import stats
 
 from macgym import InputError, Scenario, Terminal
@@ -177,3 +180,31 @@ def test_frames_keep_their_mean_on_any_grid(step, levels):
 def test_errors_name_the_key(kind, table, message):
     with pytest.raises(InputError, match=f"{kind}: .*{re.escape(message)}"):
         Terminal(**{"arrivals": 0, kind: table}, link=LINK)
+
+
+_amounts = st.sampled_from(
+    [0, 1, 2, 7, 0.5, 0.999, 1e-5, 1e-30, 1e30, -1, "x", "-20 dB", "40 dB", "1 kB", "3 ms", "5 Hz"]
+)
+_VALID = [
+    ("gain", {"model": "rician", "k": 3, "floor": 0.1, "mean": 1, "levels": 3}),
+    ("gain", {"model": "nakagami", "m": 2, "floor": 0.1, "doppler": "0.01 /slot", "levels": 3}),
+    ("gain", {"model": "rayleigh", "floor": 0.1, "thresholds": 0.5}),
+    ("gain", {"model": "gilbert-elliott", "good": 2, "bad": 1, "to_bad": 0.1, "to_good": 0.2}),
+    ("arrivals", {"model": "poisson", "size": 1, "rate": "1 /slot", "largest": 3}),
+    ("arrivals", {"model": "on-off", "size": 1, "period": 2.5, "to_off": 0.1, "to_on": 0.1}),
+    ("arrivals", {"model": "xr", "size": 1, "period": 3, "deviation": 0.1, "levels": 3}),
+]
+
+
+@settings(max_examples=5 * settings().max_examples)
+@given(st.sampled_from(_VALID), st.sampled_from([None, LINK]), st.data())
+@pytest.mark.filterwarnings("error")
+def test_any_keys_give_a_source_or_an_input_error(valid, link, data):
+    kind, table = valid
+    changes = data.draw(st.dictionaries(st.sampled_from(list(table)[1:]), _amounts, max_size=2))
+    with contextlib.suppress(InputError):
+        terminal = {"arrivals": 0, "deadline": 1, kind: table | changes}
+        source = getattr(Scenario([terminal], link=link).terminals[0], kind)
+        assert source.rows.sum(axis=1) == pytest.approx(1)
+        assert source.probabilities.min() > 0
+        assert np.all(np.diff(source.values[source.repeats :]) > 0)
