@@ -20,36 +20,38 @@ from macgym_lab.console import progress_bar
 from macgym_lab.seeds import Summary, in_parallel
 from macgym_lab.tables import percent, power_text
 
-GRID_SEEDS, REAL_SEEDS = 5, 3
+SEEDS = 5
 _Figure = TypeVar("_Figure")
 
 
 class Plan(NamedTuple):
     """Some rows of a table. Defaults were chosen on the scenarios in `tuned`."""
 
+    label: str
     settings: Settings
     tuned: list[str]
     unseen: list[str]
+    seeds: int = SEEDS
 
 
 _PPO_UNSEEN = ["near-far", "mixed-three", "deep-fades", "light-trio", "rare-bursts"]
 _MEMORY = ["on-off", "slow-fades", "bursts-and-fades", "cycle"]
-ON_THE_GRID = {
-    "ppo": Plan(Settings("ppo"), ["smooth", "fading-2", "fading-3"], _PPO_UNSEEN + _MEMORY),
-    "dqn": Plan(Settings("dqn"), ["smooth", "fading-2"], ["near-far"]),
-    "sac": Plan(Settings("sac"), ["smooth", "fading-2"], []),
-    "ppo --refit": Plan(Settings("ppo", refit=True), ["fading-2"], ["half-gain"]),
-}
-AT_REAL_RATES = {
-    "pathwise": Plan(
-        Settings("pathwise"),
-        ["fading-3", "fading-2", "near-far", "slow-fades"],
-        ["deep-fades", "rare-bursts"],
-    ),
-    "ppo --rates real": Plan(Settings("ppo", rates="real"), ["fading-3"], []),
-    "sac --rates real": Plan(Settings("sac", rates="real"), ["fading-3"], []),
-}
-PAST_THE_SOLVERS = {"pathwise": Plan(Settings("pathwise"), ["patient", "deadline-200"], ["crowd"])}
+ON_THE_GRID = [
+    Plan("ppo", Settings("ppo"), ["smooth", "fading-2", "fading-3"], _PPO_UNSEEN + _MEMORY),
+    Plan("dqn", Settings("dqn"), ["smooth", "fading-2"], ["near-far"]),
+    Plan("sac", Settings("sac"), ["smooth", "fading-2"], []),
+    Plan("ppo --refit", Settings("ppo", refit=True), ["fading-2"], ["half-gain"]),
+]
+_PATHWISE = Settings("pathwise")
+AT_REAL_RATES = [
+    Plan("pathwise", _PATHWISE, ["fading-3", "fading-2", "near-far", "slow-fades"], [], 3),
+    Plan("ppo --rates real", Settings("ppo", rates="real"), ["fading-3"], [], 3),
+    Plan("sac --rates real", Settings("sac", rates="real"), ["fading-3"], [], 3),
+]
+PAST_THE_SOLVERS = [
+    Plan("pathwise", _PATHWISE, ["patient"], [], 3),
+    Plan("pathwise", _PATHWISE, ["deadline-200"], ["crowd"], 1),
+]
 ONLINE = [
     ("post-decision", "fixed", 5000, ["smooth", "fading-3", "deep-fades"]),
     ("plug-in", "fixed", 5000, ["smooth", "fading-3", "deep-fades"]),
@@ -119,7 +121,7 @@ def print_row(*cells: str) -> None:
 
 def print_head(*figures: str) -> None:
     print()
-    print_row("Agent", "Scenario", *figures, "Time a run", "Outages and late bits")
+    print_row("Agent", "Scenario", *figures, "Longest run", "Outages and late bits")
     print("|---|---|" + "--:|" * (len(figures) + 2))
 
 
@@ -157,21 +159,20 @@ def power_cells(results: Sequence[Result]) -> list[str]:
 
 
 def print_trained(
-    plans: dict[str, Plan],
+    plans: Sequence[Plan],
     cells: Callable[[list[Result]], list[str]],
-    seeds: int,
     arguments: argparse.Namespace,
 ) -> None:
-    for label, plan in plans.items():
-        for name in plan.tuned + plan.unseen:
+    for label, settings, tuned, unseen, seeds in plans:
+        for name in tuned + unseen:
             if wanted(arguments, label, name):
-                run = partial(trained, plan.settings, name, arguments.out / label.replace(" ", ""))
+                run = partial(trained, settings, name, arguments.out / label.replace(" ", ""))
                 results = over_seeds(f"{label} on {name}", run, seeds)
                 print_row(
                     f"`{label}`",
-                    f"`{name}`" + " †" * (name in plan.tuned),
+                    f"`{name}`" + " †" * (name in tuned),
                     *cells(results),
-                    f"{statistics.median(result.seconds for result in results):.0f} s",
+                    f"{max(result.seconds for result in results):.0f} s",
                     f"{sum(result.outages + result.late for result in results):g}",
                 )
 
@@ -183,7 +184,7 @@ def print_online(arguments: argparse.Namespace) -> None:
         for name in names:
             if wanted(arguments, label, name):
                 run = partial(played, agent, law, slots, name)
-                scores = over_seeds(f"{label} on {name}", run, GRID_SEEDS)
+                scores = over_seeds(f"{label} on {name}", run, SEEDS)
                 gaps, untrained, seconds, faults = zip(*scores, strict=True)
                 beside = trained(Settings("plug-in", steps=1), name, arguments.out / "dd", 0)
                 assert beside.dd and beside.optimum
@@ -195,7 +196,7 @@ def print_online(arguments: argparse.Namespace) -> None:
                     percent(beside.dd / beside.optimum - 1, 1),
                     percent(statistics.median(gaps)),
                     percent(max(gaps)),
-                    f"{statistics.median(seconds):.1f} s",
+                    f"{max(seconds):.1f} s",
                     f"{sum(faults):g}",
                 )
 
@@ -207,7 +208,7 @@ def print_slots_needed() -> None:
             with progress_bar(f"{agent} on {scenario}") as update:
                 jobs = [
                     partial(slots_to_one_percent, agent, slots, scenario, seed)
-                    for seed in range(GRID_SEEDS)
+                    for seed in range(SEEDS)
                 ]
                 needed = sorted(in_parallel(jobs, update))
             middle, worst = (
@@ -234,15 +235,12 @@ def main() -> None:
     print_trained(
         AT_REAL_RATES,
         lambda runs: gap_cells(runs, runs[0].real_optimum or 0),
-        REAL_SEEDS,
         arguments,
     )
     print_head("Bound", "Untrained", "Tuned DD", "Median power", "Over DD", "Worst seed")
-    print_trained(PAST_THE_SOLVERS, power_cells, REAL_SEEDS, arguments)
+    print_trained(PAST_THE_SOLVERS, power_cells, arguments)
     print_head(*gaps)
-    print_trained(
-        ON_THE_GRID, lambda runs: gap_cells(runs, runs[0].optimum or 0), GRID_SEEDS, arguments
-    )
+    print_trained(ON_THE_GRID, lambda runs: gap_cells(runs, runs[0].optimum or 0), arguments)
     print_online(arguments)
     if "slots" in (arguments.only or ["slots"]) and not arguments.scenario:
         print_slots_needed()
