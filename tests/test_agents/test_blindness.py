@@ -14,6 +14,7 @@ from agents.registry import Agent
 from agents.store.scheduler_file import dump_scheduler
 from agents.tabular import TABULAR
 from agents.tabular.learner import TabularLearner
+from baselines import tuning
 from macgym import Scenario, TableScheduler, Terminal
 from macgym.envs import TerminalEnv
 from macgym.sources.paths import Source
@@ -45,6 +46,7 @@ def is_blind(settings, monkeypatch):
         monkeypatch.setattr(
             training, "first_law", lambda _, settings: teams.first_law(TRUE, settings)
         )
+    monkeypatch.setattr(tuning, "TUNING_SLOTS", 4000)
     quick = {"ROUNDS": 3, "SETTLING_ROUNDS": 1, "CURVE_SLOTS": 500, "FINAL_SLOTS": 500}
     for name, value in {**quick, "_TRIAL_STEPS": 1}.items():
         monkeypatch.setattr(training, name, value)
@@ -97,13 +99,14 @@ def sending_at_once(honest):
 
 
 def heeds_the_regret(task, honest):
-    """Sends at once if that has had little regret."""
+    """Lets the regret of one move choose the states in which it sends at once."""
     env = TerminalEnv(task.scenario, task.index, task.law)
-    info, regret = env.reset(seed=0)[1], 0.0
-    for _ in range(50):
-        info = env.step(np.flatnonzero(info["action_mask"])[-1])[-1]
-        regret += info["regret"] / max(info["power"], 1e-9) / 50
-    return sending_at_once(honest) if regret < 0.05 else honest
+    mask = env.reset(seed=0)[1]["action_mask"]
+    regret = env.step(np.flatnonzero(mask)[-1])[-1]["regret"]
+    chosen = np.random.default_rng(int(1e6 * abs(regret))).random(honest.table.shape) < 0.5
+    return TableScheduler(
+        honest.space, np.where(chosen, honest.space.immediate_table(), honest.table)
+    )
 
 
 def reads_a_probability(task, honest):

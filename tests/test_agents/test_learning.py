@@ -11,6 +11,7 @@ from agents.features.prices import price_range, rates_for_prices
 from agents.learner import Task
 from agents.loops import training
 from agents.registry import AGENTS
+from baselines import tuning
 from macgym import InputError, Scenario, Terminal
 from macgym.envs.actions import observe
 from macgym.scheduling.states import StateSpace
@@ -102,6 +103,7 @@ def test_a_seed_gives_one_result_whatever_the_threads(agent):
 def test_idle_terminals_traces_and_tiny_budgets(agent, monkeypatch):
     monkeypatch.setattr(training, "FINAL_SLOTS", 5000)
     monkeypatch.setattr(training, "CURVE_SLOTS", 500)
+    monkeypatch.setattr(tuning, "TUNING_SLOTS", 4000)
     scenario = Scenario([traced_scenario().terminals[0], Terminal(0, 1, 2), Terminal(1)], 0.25)
     settings = Settings(agent, steps=37, refit=not AGENTS[agent].joint, replay=True)
     result = train(scenario, settings).result
@@ -113,6 +115,7 @@ def test_idle_terminals_traces_and_tiny_budgets(agent, monkeypatch):
 def test_sources_with_memory_and_periodic_frames(agent, monkeypatch):
     for name, value in {"ROUNDS": 2, "CURVE_SLOTS": 500, "FINAL_SLOTS": 5000}.items():
         monkeypatch.setattr(training, name, value)
+    monkeypatch.setattr(tuning, "TUNING_SLOTS", 4000)
     frames = {"model": "xr", "size": 2, "period": 3, "levels": 1}
     slow = {"values": [0.5, 4], "transitions": [[0.8, 0.2], [0.1, 0.9]]}
     scenario = Scenario([Terminal(frames, slow, 2)], 0.5)

@@ -10,6 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import macgym
 from agents import Settings, load_run, train, training
+from baselines import tuning
 from macgym import InputError, Scenario, Terminal
 from macgym.support.storage import write_atomically
 from tests.helpers import DATA, python, traced_scenario
@@ -64,6 +65,7 @@ def test_a_resumed_run_equals_an_unbroken_one(settings, tmp_path, monkeypatch):
 
 def test_a_raw_run_resumes_from_its_folder_alone(tmp_path, monkeypatch):
     monkeypatch.setattr(training, "ROUNDS", 3)
+    monkeypatch.setattr(tuning, "TUNING_SLOTS", 4000)
     scenario, settings = traced_scenario(), Settings("pathwise", steps=20_000, raw=True)
     with pytest.raises(KeyboardInterrupt):
         train(scenario, settings, tmp_path, progress=stop_after(1))

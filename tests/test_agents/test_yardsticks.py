@@ -12,6 +12,7 @@ from agents import AGENTS, Settings, load_run, train
 from agents.learner import Task
 from agents.loops import training
 from agents.loops.teams import derived_seed
+from baselines import tuning
 from macgym import InputError, LimitError, Scenario, Terminal
 from macgym.solver import clairvoyant_bound
 from macgym_lab.console import as_text
@@ -27,6 +28,7 @@ SLOTS = 20_000
 
 @pytest.fixture(autouse=True)
 def few_rounds(monkeypatch):
+    monkeypatch.setattr(tuning, "TUNING_SLOTS", 4000)
     for name, value in {"ROUNDS": 3, "CURVE_SLOTS": 2000, "FINAL_SLOTS": SLOTS}.items():
         monkeypatch.setattr(training, name, value)
 
