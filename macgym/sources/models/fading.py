@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy import optimize, special
+import scipy  # It loads each part on first use, which keeps `import macgym` quick.
 
 from macgym.errors import InputError
 from macgym.sources.distribution import Distribution
@@ -37,11 +37,11 @@ class Nakagami:
     m: float
 
     def below(self, gains: Floats) -> Floats:
-        return np.asarray(special.gammainc(self.m, self.m * gains))
+        return np.asarray(scipy.special.gammainc(self.m, self.m * gains))
 
     def crossings(self, gains: Floats) -> Floats:
         scaled = self.m * gains
-        logarithm = (self.m - 0.5) * np.log(scaled) - scaled - special.gammaln(self.m)
+        logarithm = (self.m - 0.5) * np.log(scaled) - scaled - scipy.special.gammaln(self.m)
         return np.asarray(math.sqrt(2 * math.pi) * np.exp(logarithm))
 
 
@@ -56,11 +56,11 @@ class Rician:
     k: float
 
     def below(self, gains: Floats) -> Floats:
-        return np.asarray(special.chndtr(2 * (self.k + 1) * gains, 2, 2 * self.k))
+        return np.asarray(scipy.special.chndtr(2 * (self.k + 1) * gains, 2, 2 * self.k))
 
     def crossings(self, gains: Floats) -> Floats:
         amplitude, direct = np.sqrt((self.k + 1) * gains), math.sqrt(self.k)
-        bessel = special.i0e(2 * direct * amplitude) * np.exp(-((amplitude - direct) ** 2))
+        bessel = scipy.special.i0e(2 * direct * amplitude) * np.exp(-((amplitude - direct) ** 2))
         return np.asarray(math.sqrt(2 * math.pi) * amplitude * bessel)
 
 
@@ -165,4 +165,4 @@ def _stretched(harmonic: Floats, shares: Floats, mean: float, floor: float) -> F
 
     if excess(1) * excess(8) >= 0:
         return harmonic
-    return spread(optimize.brentq(excess, 1, 8, xtol=1e-14))
+    return spread(scipy.optimize.brentq(excess, 1, 8, xtol=1e-14))

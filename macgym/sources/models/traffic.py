@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, special
+import scipy  # It loads each part on first use, which keeps `import macgym` quick.
 
 from macgym.errors import InputError, LimitError
 from macgym.sources.distribution import Distribution
@@ -29,8 +29,8 @@ def poisson_packets(size: float, mean_count: float, largest_count: int) -> Distr
         The source.
     """
     counts = np.arange(largest_count + 1)
-    chances = np.exp(counts * math.log(mean_count) - mean_count - special.gammaln(counts + 1))
-    chances[-1] = special.pdtrc(largest_count - 1, mean_count)
+    chances = np.exp(counts * math.log(mean_count) - mean_count - scipy.special.gammaln(counts + 1))
+    chances[-1] = scipy.special.pdtrc(largest_count - 1, mean_count)
     return Distribution.of(counts * size, chances)
 
 
@@ -124,7 +124,7 @@ class Frames:
         """Sizes over the mean, and chances, that share `2 * levels - 1` moments with the model."""
         if self.levels == 1 or not self.deviation:
             return np.ones(1), np.ones(1)
-        places, mass = special.roots_legendre(100)
+        places, mass = scipy.special.roots_legendre(100)
         places *= min(FRAME_CUTOFF / self.deviation, 9)
         mass *= np.exp(-(places**2) / 2)
         # Lanczos's recurrence gives the matrix whose eigenvalues are the nodes (Golub and Welsch).
@@ -133,7 +133,7 @@ class Frames:
             following = places * current - links[-1] * before
             links.append(float(np.linalg.norm(following)))
             before, current = current, following / links[-1]
-        nodes, vectors = linalg.eigh_tridiagonal(np.zeros(self.levels), links[1:])
+        nodes, vectors = scipy.linalg.eigh_tridiagonal(np.zeros(self.levels), links[1:])
         return 1 + self.deviation * nodes, vectors[0] ** 2
 
 
