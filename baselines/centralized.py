@@ -11,7 +11,11 @@ from macgym.support.arrays import Floats
 
 
 class Centralized(Pricing):
-    """Each slot, stack terminals in falling order of weight / gain; on a tie, later is lower."""
+    """Each slot, stack terminals in falling order of weight / gain; on a tie, later is lower.
+
+    Args:
+        scenario: It gives the weights.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         self._weights = np.array([terminal.weight for terminal in scenario.terminals])

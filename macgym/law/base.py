@@ -33,7 +33,11 @@ class Pricing(ABC):
 
 
 class Law(Pricing):
-    """A distributed law: each terminal's received power depends on its own rate alone."""
+    """A distributed law: each terminal's received power depends on its own rate alone.
+
+    Args:
+        curves: Each terminal's received power as a function of its rate.
+    """
 
     def __init__(self, curves: Sequence[Curve]) -> None:
         self.curves = tuple(curves)
@@ -43,7 +47,17 @@ class Law(Pricing):
         """Plain data for `law_from_dict`."""
 
     def max_rate(self, terminal: int) -> float:
-        """The largest rate that has a price."""
+        """The largest rate that has a price.
+
+        Args:
+            terminal: Which terminal, counted from 0.
+
+        Returns:
+            The rate, which is infinite under a `SharedLaw`.
+
+        Raises:
+            InputError: The terminal does not exist.
+        """
         if terminal not in range(len(self.curves)):
             raise InputError(f"the law has terminals 0 to {len(self.curves) - 1}, not {terminal!r}")
         return float(self.curves[terminal].edges[-1])
@@ -53,7 +67,18 @@ class Law(Pricing):
     @overload
     def received(self, terminal: int, rate: Floats) -> Floats: ...
     def received(self, terminal: int, rate: Any) -> Any:
-        """Received power at any real legal rate, or at each of an array of them."""
+        """Received power at any real legal rate, or at each of an array of them.
+
+        Args:
+            terminal: Which terminal, counted from 0.
+            rate: A rate in bits per real channel use, or an array of them.
+
+        Returns:
+            The power in units of the noise, in the shape of `rate`.
+
+        Raises:
+            InputError: The terminal does not exist, or a rate has no price.
+        """
         rates = self._priced(terminal, rate)
         return _shaped_like(rate, received_at_each(self.curves[terminal], rates))
 
@@ -62,11 +87,35 @@ class Law(Pricing):
     @overload
     def power(self, terminal: int, rate: Floats, gain: float | Floats = 1.0) -> Floats: ...
     def power(self, terminal: int, rate: Any, gain: Any = 1.0) -> Any:
-        """Transmit power at this rate and power gain."""
+        """Transmit power at this rate and power gain.
+
+        Args:
+            terminal: Which terminal, counted from 0.
+            rate: A rate in bits per real channel use, or an array of them.
+            gain: The power gain, or an array of them.
+
+        Returns:
+            The received power over the gain.
+
+        Raises:
+            InputError: The terminal does not exist, a rate has no price, or a gain is not positive.
+        """
         return self.received(terminal, rate) / _positive(gain)
 
     def derivative(self, terminal: int, rate: Any, gain: Any = 1.0) -> Any:
-        """The derivative of transmit power. Where it jumps, this is the value from below."""
+        """The derivative of transmit power. Where it jumps, this is the value from below.
+
+        Args:
+            terminal: Which terminal, counted from 0.
+            rate: A rate in bits per real channel use, or an array of them.
+            gain: The power gain, or an array of them.
+
+        Returns:
+            The power that one more bit would cost.
+
+        Raises:
+            InputError: The terminal does not exist, a rate has no price, or a gain is not positive.
+        """
         rates = self._priced(terminal, rate)
         heights = height_at_each(self.curves[terminal], rates)
         return _shaped_like(rate, LN4 * 4.0**heights) / _positive(gain)

@@ -29,8 +29,19 @@ def continuous_law(
 ) -> ContinuousSolution:
     """The deadline-1 law for one bounded, frozen SciPy distribution of arrivals per terminal.
 
-    Gains are given as in a scenario. Each terminal gets `layers` layers; for a smooth density the
-    distance from the limit of thin layers falls with the square of that number.
+    Args:
+        arrivals: Each terminal's distribution, such as `scipy.stats.uniform(0, 1)`.
+        gains: Each terminal's gain, as in a scenario.
+        weights: Each terminal's weight; 1 by default.
+        layers: The layers of each terminal. For a smooth density, the distance from the limit of
+            thin layers falls with the square of this number.
+
+    Returns:
+        The law and its weighted sum-power.
+
+    Raises:
+        InputError: The lists differ in length, or a distribution is unbounded.
+        LimitError: The powers overflow.
     """
     require_count("layers", layers)
     weights = [1.0] * len(arrivals) if weights is None else weights

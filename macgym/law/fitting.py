@@ -41,6 +41,16 @@ def best_stack(scenario: Scenario, usages: Sequence[Usage]) -> StackLaw:
 
     Layers go in falling order of T(r) = E[weight / gain; rate > r]. Each terminal owns layers up
     to its largest legal rate; the unused ones end on top.
+
+    Args:
+        scenario: It gives the weights and the largest legal rates.
+        usages: Each terminal's long-run rates and gains.
+
+    Returns:
+        The stack.
+
+    Raises:
+        InputError: There is not one usage for each terminal.
     """
     return stack_by_tails(*_layers(scenario, usages))
 
@@ -76,7 +86,14 @@ def shared_for_samples(weights: Sequence[float], usages: Sequence[Usage]) -> Sha
 
 
 def unit_deadline_law(scenario: Scenario) -> StackLaw:
-    """The best law for sending every arrival at once. It needs no solver and no grid."""
+    """The best law for sending every arrival at once. It needs no solver and no grid.
+
+    Args:
+        scenario: The scenario, whatever its deadlines.
+
+    Returns:
+        A stack that prices every legal rate.
+    """
     return best_stack(scenario, [Usage.immediate(terminal) for terminal in scenario.terminals])
 
 

@@ -20,11 +20,19 @@ class Layer(NamedTuple):
 
 
 class StackLaw(Law):
-    """Layers from the bottom up, each with an owner and a thickness (one number serves for all).
+    """Layers from the bottom up, each with an owner and a thickness.
 
     The stretch from x to y costs 4**y - 4**x, and a terminal at rate r pays for the lowest r of
     its own layers. Disjoint stretches of total length R cost at least 4**R - 1, so every stack is
-    free of outage, whatever the statistics. `terminals` counts those with no layer as well.
+    free of outage, whatever the statistics.
+
+    Args:
+        owners: The terminal of each layer, from the bottom up.
+        thickness: Each layer's thickness in bits, or one number for all.
+        terminals: How many there are, if the last ones own no layer.
+
+    Raises:
+        InputError: An owner is no terminal, or a layer has no thickness.
     """
 
     def __init__(

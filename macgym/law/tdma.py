@@ -12,7 +12,15 @@ from macgym.scenario import Scenario
 
 
 class TdmaLaw(Law):
-    """With a share s of the slot, rate r needs a received power of s * (4**(r / s) - 1)."""
+    """With a share s of the slot, rate r needs a received power of s * (4**(r / s) - 1).
+
+    Args:
+        shares: Each terminal's share of the slot.
+        max_rates: The largest rate that each needs a price for.
+
+    Raises:
+        InputError: A share is not positive, or they add up to more than 1.
+    """
 
     def __init__(self, shares: Sequence[float], max_rates: Sequence[float]) -> None:
         self.shares = tuple(float(share) for share in shares)
@@ -36,6 +44,17 @@ class TdmaLaw(Law):
 
 
 def tdma_law(scenario: Scenario, shares: Sequence[float] | None = None) -> TdmaLaw:
-    """TDMA for a scenario, with equal shares by default."""
+    """TDMA for a scenario, with equal shares by default.
+
+    Args:
+        scenario: The scenario.
+        shares: Each terminal's share of the slot.
+
+    Returns:
+        A law that prices every legal rate.
+
+    Raises:
+        InputError: The shares do not fit the terminals, or add up to more than 1.
+    """
     shares = [1 / len(scenario)] * len(scenario) if shares is None else shares
     return TdmaLaw(shares, [terminal.max_rate for terminal in scenario.terminals])

@@ -12,7 +12,13 @@ from macgym.support.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class Usage:
-    """A joint distribution of rate and gain, as three arrays of one length."""
+    """A joint distribution of rate and gain, as three arrays of one length.
+
+    Args:
+        rates: The rates sent.
+        gains: The power gain that goes with each.
+        probabilities: The share of slots that each pair takes.
+    """
 
     rates: Floats
     gains: Floats
@@ -20,7 +26,18 @@ class Usage:
 
     @classmethod
     def of_samples(cls, rates: ArrayLike, gains: ArrayLike) -> "Usage":
-        """The distribution of some observed slots."""
+        """The distribution of some observed slots.
+
+        Args:
+            rates: The rate of each slot.
+            gains: The gain of each slot, or one for all.
+
+        Returns:
+            A usage in which the slots are equally likely.
+
+        Raises:
+            InputError: There are no slots, a rate is negative, or a gain is not positive.
+        """
         rates, gains = (np.asarray(x, float).ravel() for x in np.broadcast_arrays(rates, gains))
         if not (len(rates) and np.all(np.isfinite(rates) & (rates >= 0) & (gains > 0))):
             raise InputError("a usage needs samples with rates of 0 or more and positive gains")

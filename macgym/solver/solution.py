@@ -42,6 +42,7 @@ class Solution:
 
     @property
     def proved(self) -> bool:
+        """Whether the bound is within 1e-6 of the power, for this grid."""
         return self.lower_bound >= self.power * (1 - PROOF_TOLERANCE)
 
     def gap(self, power: float) -> float:
