@@ -16,6 +16,7 @@ from macgym import (
     SharedLaw,
     Solution,
     TdmaLaw,
+    evaluate,
     limits,
     solve,
     tdma_law,
@@ -27,6 +28,9 @@ from macgym.scenario import ScenarioLike
 from macgym.scheduling.dd import check_beta
 from macgym.scheduling.offline import Offline
 from macgym.solver import RealSolution, real_reachable, real_response
+
+#: A law fitted to readings flatters itself on them, so it must win by this much.
+_CLEAR_GAIN = 0.01
 
 
 @dataclass(frozen=True)
@@ -91,6 +95,33 @@ def _solved(solution: Solution | RealSolution) -> Scheme:
     return Scheme(solution.schedulers, solution.law, predicted=solution.power)
 
 
+def _real_optimal(request: _Request) -> Scheme:
+    """The solver's law has its kinks at the model's levels, and raw readings fall between them.
+
+    So on raw readings a law sorted for what was really sent takes its place, if clearly better.
+    """
+    solved = _solved(request.real_optimum())
+    if not request.raw:
+        return solved
+    scenario, seed = request.scenario, request.seed
+    law = tuning.raw_law(scenario, solved.schedulers, seed)
+    refitted = _answering(scenario, law, "law refitted to the readings")
+    paths = tuning.tuning_paths(scenario, seed, raw=True)
+    own, other = (
+        evaluate(scenario, each.schedulers, each.law, paths=paths).power
+        for each in (solved, refitted)
+    )
+    return refitted if other < own * (1 - _CLEAR_GAIN) else solved
+
+
+def _answering(scenario: Scenario, law: Law, note: str) -> Scheme:
+    """Each terminal's best scheduler at real rates under a law."""
+    answers = [real_response(scenario, index, law) for index in range(len(scenario))]
+    weights = [terminal.weight for terminal in scenario.terminals]
+    predicted = float(np.dot(weights, [answer.power for answer in answers]))
+    return Scheme([answer.scheduler for answer in answers], law, False, note, predicted)
+
+
 def _time_division(scenario: Scenario, law: TdmaLaw) -> Scheme:
     schedulers = [response.scheduler for response in tdma.responses(scenario, law)]
     shares = ", ".join(f"{share:.4g}" for share in law.shares[:4])
@@ -101,11 +132,7 @@ def _tdma_equal(request: _Request) -> Scheme:
     law = request.equal_tdma()
     if isinstance(law, TdmaLaw):
         return _time_division(request.on_grid(), law)
-    scenario = request.at_real_rates()
-    answers = [real_response(scenario, index, law) for index in range(len(scenario))]
-    weights = [terminal.weight for terminal in scenario.terminals]
-    predicted = float(np.dot(weights, [answer.power for answer in answers]))
-    return Scheme([each.scheduler for each in answers], law, False, "real rates", predicted)
+    return _answering(request.at_real_rates(), law, "real rates")
 
 
 def _heuristic(kind: type[Scheduler], request: _Request, under_tdma: bool = False) -> Scheme:
@@ -142,7 +169,7 @@ def _offline(request: _Request) -> Scheme:
 
 
 _BUILDERS: dict[str, Callable[[_Request], Scheme]] = {
-    "real-optimal": lambda request: _solved(request.real_optimum()),
+    "real-optimal": _real_optimal,
     "optimal": lambda request: _solved(request.optimum()),
     "iteropt": lambda request: _solved(solve(request.on_grid(), "iteropt", interruptible=False)),
     "tdma-equal": _tdma_equal,

@@ -11,6 +11,8 @@ from macgym.scheduling.dd import robust_rate
 from macgym.sources.paths import SamplePath
 from macgym.support.arrays import Floats, compiled
 
+__all__ = ["Immediate", "Robust", "Spread", "robust_rate"]
+
 _MAX_CONVOLVED_UNITS = 5000
 
 

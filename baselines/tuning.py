@@ -103,6 +103,6 @@ def tune_shared_dd(
         starts = [real_law(scenario)] if real_reachable(scenario) else []
         return fit_dd(scenario.terminals, paths, betas, starts)
 
-    drawn = hashlib.sha256(np.array([(path.arrivals, path.gains) for path in paths])).digest()
+    drawn = hashlib.sha256(np.array([(path.arrivals, path.gains) for path in paths]).data).digest()
     fitted = remembered((scenario.key, "dd", betas, drawn), fit)
     return copy.copy(fitted.law), fitted.beta

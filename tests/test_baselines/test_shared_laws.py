@@ -6,7 +6,7 @@ from hypothesis import given
 
 import baselines
 from baselines import tuning
-from macgym import LimitError, Scenario, SharedLaw, evaluate, solve
+from macgym import LimitError, Scenario, SharedLaw, Terminal, evaluate, solve
 from tests.helpers import traced_scenario
 from tests.strategies import scenarios, seeds, shared_law
 
@@ -44,3 +44,15 @@ def test_raw_schemes_take_readings_above_any_that_they_saw(name):
 def test_the_grids_tables_are_refused_for_raw_readings():
     with pytest.raises(LimitError, match="lie off it"):
         baselines.build("optimal", traced_scenario().raw_split().fitted, raw=True)
+
+
+def test_on_raw_readings_the_optimum_keeps_up_with_the_sort_at_deadline_one():
+    readings = np.random.default_rng(0).gamma(4, 0.3, (2, 8000))
+    terminals = [Terminal({"trace": own}, gain) for own, gain in zip(readings, (1, 3), strict=True)]
+    split = Scenario(terminals).raw_split()
+    own, at_once = (
+        evaluate(split.fitted, scheme.schedulers, scheme.law, paths=split.held_out).power
+        for name in ("real-optimal", "immediate")
+        for scheme in [baselines.build(name, split.fitted, raw=True)]
+    )
+    assert own <= at_once * 1.01

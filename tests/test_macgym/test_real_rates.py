@@ -193,7 +193,9 @@ def test_it_repeats_reports_progress_and_says_where_it_stopped():
         assert short.stopped == stopped and not short.proved
         assert short.lower_bound <= first.lower_bound and first.power <= short.power
     beyond = solve("unit-delay", rates="real", tolerance=1e-12)
-    assert beyond.stopped == "size" and beyond.lower_bound <= 90 <= beyond.power
+    assert beyond.stopped == "size" and beyond.lower_bound <= 90 == pytest.approx(
+        beyond.power, rel=1e-12
+    )
 
 
 def test_with_nothing_to_send_nothing_is_spent():

@@ -40,7 +40,7 @@ def _nearest(sizes: Floats, allowed: Ints, bits: float, other_than: float) -> in
 
 @compiled
 def _nearest_point(points: Floats, bits: float) -> int:
-    above = min(np.searchsorted(points, bits), len(points) - 1)
+    above = min(int(np.searchsorted(points, bits)), len(points) - 1)
     return int(above - 1 if above and bits - points[above - 1] < points[above] - bits else above)
 
 

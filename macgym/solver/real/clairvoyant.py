@@ -119,7 +119,7 @@ def _search(
     usual = means + (peaks - means) / deadlines
     shares = ShareSearch(Axis(means, usual, np.minimum(deadlines, 4) * peaks), usual, start)
     planned = [SamplePath(path.arrivals, _few_gains(path.gains)) for path in paths]
-    least, best = np.inf, (shares.law(), np.empty(0))
+    least, best = np.inf, (shares.law(), np.empty((0, 0)))
     for _ in range(_MAX_ROUNDS):
         law, powers = shares.law(), np.empty((count, slots))
         for index, (terminal, path) in enumerate(zip(terminals, paths, strict=True)):

@@ -74,7 +74,7 @@ def count_states(terminal: Terminal, spacing: float) -> float:
         return math.inf
     possible = np.broadcast_to(source.rows > 0, (len(source), len(source)))
     if terminal.deadline > 1:
-        blocks = np.count_nonzero(source.values) if len(source.rows) > 1 else 1
+        blocks = float(np.count_nonzero(source.values)) if len(source.rows) > 1 else 1
     ending = possible[source.values > 0].any(axis=0).astype(float)
     for _ in range(terminal.deadline - 2):
         blocks += ending.sum()
