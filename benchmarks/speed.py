@@ -36,10 +36,14 @@ def seconds(work: Callable[[], Any]) -> float:
     return time.perf_counter() - started
 
 
+def each_round(*timers: Callable[[], float], rounds: int) -> list[list[float]]:
+    """The times of each round, after one of warming up."""
+    return [[timer() for timer in timers] for _ in range(rounds + 1)][1:]
+
+
 def in_turns(*timers: Callable[[], float], rounds: int = 7) -> list[float]:
-    """The median of each timer, after one round of warming up."""
-    times = [[timer() for timer in timers] for _ in range(rounds + 1)][1:]
-    return [statistics.median(own) for own in zip(*times, strict=True)]
+    """The median of each timer."""
+    return [statistics.median(own) for own in zip(*each_round(*timers, rounds=rounds), strict=True)]
 
 
 def stepping(env: Any, steps: int) -> Callable[[], float]:
@@ -59,24 +63,23 @@ def stepping(env: Any, steps: int) -> Callable[[], float]:
 
 
 def environments() -> Iterator[Row]:
-    makers: list[tuple[str, str, Callable[..., Any], int]] = [
-        ("One environment on `fading-3`, against `CartPole-v1`", "2×", gym.make, 50_000),
-        (
-            "4,096 environments, against the vector CartPole",
-            "3×",
-            partial(gym.make_vec, num_envs=4096),
-            2000,
-        ),
+    vector = partial(gym.make_vec, num_envs=4096)
+    makers: list[tuple[str, str, str, Callable[..., Any], int]] = [
+        ("One environment", "fading-3", "2×", gym.make, 50_000),
+        ("4,096 environments", "fading-3", "4×", vector, 2000),
+        ("4,096 environments", "bursts-and-fades", "3×", vector, 2000),
     ]
-    for label, target, make, steps in makers:
-        own, peer = in_turns(
-            stepping(make(macgym.ENV_ID, scenario="fading-3"), steps),
+    for label, scenario, target, make, steps in makers:
+        timers = (
+            stepping(make(macgym.ENV_ID, scenario=scenario), steps),
             stepping(make("CartPole-v1"), steps),
         )
+        own, peer = np.transpose(each_round(*timers, rounds=5))
+        speeds = f"{1e-6 / np.median(own):.3g} against {1e-6 / np.median(peer):.3g} million steps/s"
         yield (
-            label,
+            f"{label} on `{scenario}`, against CartPole",
             target,
-            f"{peer / own:.1f}× ({1e-6 / own:.3g} against {1e-6 / peer:.3g} million steps/s)",
+            f"{min(peer / own):.1f}× to {max(peer / own):.1f}× ({speeds})",
         )
 
 
@@ -180,7 +183,8 @@ def commands() -> Iterator[Row]:
     for arguments, target, rounds in (
         ("solve near-far", "2 s", 5),
         ("--help", "0.5 s", 5),
-        ("compare fading-3", "20 s", 1),
+        ("compare fading-3", "30 s", 1),
+        ("compare patient", "60 s", 1),
     ):
         run = partial(
             subprocess.run, [*_COMMAND, *arguments.split()], check=True, capture_output=True

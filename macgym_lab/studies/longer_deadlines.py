@@ -1,6 +1,7 @@
 """The studies of scheduling over several slots."""
 
 from collections.abc import Sequence
+from fractions import Fraction
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from macgym import Scenario, Terminal, solve
 from macgym_lab.studies.curves import Findings, Point, findings, real_optimum, real_tdma, scores
 
 _WEAK_GAINS = np.arange(2, 11) / 10
+DD_DEADLINES = (1, 2, 3, 4, 5)
 HALVINGS = 5
 _FINE_TOLERANCE = 2e-4
 _X = "gain of the weak terminal"
@@ -64,7 +66,7 @@ def steps() -> Findings:
 def dd_fading() -> Findings:
     points: list[Point] = []
     schemes = {"dd": "DD, refitted law", "dd+tdma": "DD, TDMA", "optimal": "optimum, step 1"}
-    for deadline in range(1, 6):
+    for deadline in DD_DEADLINES:
         points += scores("Fading", deadline, fading_pair(deadline), schemes)
         points += scores(
             "Fading", deadline, fading_pair(deadline, 0.5), {"optimal": "optimum, step 0.5"}
@@ -101,4 +103,10 @@ def shrinking_step() -> Findings:
             points.append(Point(name, "IterOpt", step, 100 * (halted / bound - 1)))
             excess = 100 * (best.power / bound - 1)
             points.append(Point(name, "the grid's best law", step, excess, proved=best.proved))
-    return findings(points, "step", "above the real-rate bound (%)", xscale="log", yscale="log")
+    found = findings(points, "step", "above the real-rate bound (%)", xscale="log", yscale="log")
+    for axes in found.figure.axes:
+        steps = [point.x for point in points if point.panel == axes.get_title()]
+        axes.set_xticks(steps, [str(Fraction(step)) for step in steps])
+        axes.set_xticks([], minor=True)
+        axes.yaxis.set_major_formatter("{x:g}")
+    return found

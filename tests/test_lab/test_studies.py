@@ -6,7 +6,7 @@ from functools import cache
 import pytest
 
 import baselines
-from macgym_lab.studies import STUDIES, curves
+from macgym_lab.studies import STUDIES, curves, longer_deadlines
 from tests.helpers import cli_json
 
 
@@ -14,6 +14,9 @@ from tests.helpers import cli_json
 def short_simulations(monkeypatch):
     monkeypatch.setattr(curves, "SLOTS", 100_000)
     monkeypatch.setattr(baselines.tuning, "TUNING_SLOTS", 10_000)
+    monkeypatch.setattr(curves, "REAL_TOLERANCE", 0.005)
+    monkeypatch.setattr(longer_deadlines, "DD_DEADLINES", (1, 2, 3))
+    monkeypatch.setattr(longer_deadlines, "HALVINGS", 1)
 
 
 @cache
@@ -89,3 +92,20 @@ def test_iteropt_misses_the_optimum_for_twins():
     assert series("iteropt-excess", "step 0.5", "fixed")[1] == pytest.approx(
         100 * (35.25 / 33.44444444 - 1)
     )
+
+
+def test_at_real_rates_like_terminals_tie_with_tdma():
+    above = excess("whole-numbers", "TDMA, equal shares", curves.REAL_OPTIMUM, "Real")
+    assert above.pop(1) == pytest.approx(0, abs=0.005)
+    assert min(above.values()) > 0.005
+
+
+def test_no_heuristic_or_grid_beats_the_real_optimum():
+    for label in ("DD, refitted law", "optimum, step 0.5"):
+        assert min(excess("dd-fading", label, curves.REAL_OPTIMUM).values()) > -0.02
+
+
+def test_a_finer_grid_comes_nearer_to_the_real_bound():
+    for name in ("near-far", "twins", "fading-2"):
+        coarse, fine = series("shrinking-step", "the grid's best law", name).values()
+        assert coarse > 2 * fine > 0
