@@ -17,6 +17,7 @@ import macgym
 from agents.vec_env import TerminalVecEnv
 from benchmarks.coverage import CASES, coverage
 from macgym import ENV_ID
+from macgym.scoring.stacks import Stack
 
 SLOTS = 200_000
 
@@ -51,6 +52,18 @@ def _stacks() -> Iterator[tuple[str, Any, Any]]:
         yield f"PPO, gym.make_vec of {copies}", model(PPO, _single()), vector
 
 
+def _stepping_seconds(env: Any) -> float:
+    """What the slots cost with no policy and no scoring, from a tenth of them."""
+    stack = Stack(env)
+    action = stack.action_space.sample()
+    actions = action if stack.single else np.array([action] * stack.count)
+    stack.reset()
+    started = time.process_time()
+    for _ in range(SLOTS // stack.count // 10):
+        stack.step(actions)
+    return 10 * (time.process_time() - started)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=["speed", "coverage"])
@@ -58,12 +71,13 @@ def main() -> None:
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     if options.part != "coverage":
-        print(f"| {SLOTS:,} slots | CPU seconds |\n|---|---|")
+        print(f"| {SLOTS:,} slots | `score` | Stepping alone |\n|---|---|---|")
         for name, model, env in _stacks():
             macgym.score(model, env, slots=200)  # Compiles.
             started = time.process_time()
             macgym.score(model, env, slots=SLOTS)
-            print(f"| {name} | {time.process_time() - started:.1f} |", flush=True)
+            seconds = time.process_time() - started
+            print(f"| {name} | {seconds:.1f} s | {_stepping_seconds(env):.1f} s |", flush=True)
     if options.part != "speed":
         print("| Case | Interval given | Covers the truth, when given |\n|---|---|---|")
         for name in CASES:
