@@ -12,6 +12,7 @@ from typing import Any
 
 from macgym import InputError
 from macgym.support.storage import PARTIAL_SUFFIX, write_atomically
+from macgym_lab.folders import OutFolder
 from macgym_lab.seeds import cores
 
 #: The content of each file, by relative path.
@@ -38,8 +39,11 @@ def fill_folders(
         Each folder as its job ends, and the job's error, which is empty if it had none.
 
     Raises:
-        InputError: If Dask is not installed, or its scheduler cannot be reached.
+        InputError: If a file is in a folder's way, Dask is not installed, or its scheduler cannot
+            be reached.
     """
+    for folder in jobs:
+        OutFolder(folder)  # Refuses now, and not after the work, if a file is in the way.
     if not jobs:
         return
     if workers == 0 and not address:

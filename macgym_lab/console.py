@@ -1,9 +1,10 @@
 """The terminal: results on standard output, and everything else on standard error."""
 
 import io
+import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from typing import Any, TextIO
 
 from rich import box, progress, table
@@ -22,15 +23,33 @@ def _console(stream: TextIO) -> Console:
 
 
 def say(text: str, as_json: bool = False) -> None:
-    """Print a line, out of the way of any JSON."""
+    """Print a line.
+
+    Args:
+        text: Shown as it is, with no markup.
+        as_json: Use standard error, because standard output is kept for JSON.
+    """
     _console(sys.stderr if as_json else sys.stdout).print(text, soft_wrap=True)
 
 
 def show(source: Table) -> None:
+    """Print a table.
+
+    Args:
+        source: Its title, cells and notes.
+    """
     _draw(source, _console(sys.stdout))
 
 
 def as_text(source: Table) -> str:
+    """Lay a table out.
+
+    Args:
+        source: Its title, cells and notes.
+
+    Returns:
+        What `show` would print into a file.
+    """
     stream = io.StringIO()
     _draw(source, _console(stream))
     return "".join(f"{line.rstrip()}\n" for line in stream.getvalue().splitlines())
@@ -57,12 +76,38 @@ def _draw(source: Table, console: Console) -> None:
 
 
 def emit(data: Any) -> None:
+    """Print strict JSON.
+
+    Args:
+        data: Plain data. A number that is not finite becomes null.
+    """
     sys.stdout.write(to_json(data))
 
 
 @contextmanager
+def results_only() -> Iterator[None]:
+    """Send whatever this process or its children print to standard error, for a while."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+@contextmanager
 def progress_bar(title: str) -> Iterator[Update]:
-    """A bar on a terminal. In a log, a line every ten seconds."""
+    """Show progress on standard error: a bar on a terminal, or a line every ten seconds in a log.
+
+    Args:
+        title: What is being done.
+
+    Yields:
+        The function to call as the work goes on.
+    """
     console = _console(sys.stderr)
     columns = (
         progress.TextColumn("{task.description}", markup=False),

@@ -82,9 +82,10 @@ def save_comparison(comparison: Comparison, out: str | os.PathLike[str]) -> None
         sections += _scenario_sections(comparison.real.scenario, "The model of the first halves")
     sections += _solution_sections(comparison)
     page = render(comparison.scenario.name, sections)
-    contents = to_csv(comparison.csv_rows()), to_json(comparison.to_dict()), chart, page
-    for name, content in zip(COMPARISON_FILES, contents, strict=True):
-        folder.write(name, content)
+    folder.write("comparison.csv", to_csv(comparison.csv_rows()))
+    folder.write("comparison.json", to_json(comparison.to_dict()))
+    folder.write("comparison.png", chart)
+    folder.write("report.html", page)
 
 
 def _scenario_sections(scenario: Scenario, title: str) -> Iterator[Section]:

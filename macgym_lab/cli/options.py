@@ -20,7 +20,7 @@ OUTPUT = "Output"
 
 #: Listed here because the registry takes a second to import. A test keeps the two equal.
 AGENT_NAMES = ("pathwise", "ppo", "sac", "dqn", "q-learning", "post-decision", "plug-in")
-SCENARIO_HELP = "A built-in name, a TOML file or a saved run's folder."
+SCENARIO_HELP = "A built-in name, a TOML file, a saved run's folder or a suite task's id."
 
 
 def option(group: str, metavar: str, text: str, *spellings: str, **checks: Any) -> Any:
@@ -34,7 +34,10 @@ def flag(group: str, spelling: str, text: str) -> Any:
 
 
 ScenarioName = Annotated[str, Argument(metavar="SCENARIO", help=SCENARIO_HELP)]
-Step = Annotated[str | None, option(PROBLEM, "BITS", "Use this rate grid, such as 0.25 or 1/3.")]
+Step = Annotated[
+    str | None,
+    option(PROBLEM, "BITS", "Use this rate grid, such as 0.25, 1/3 or, with a link, '25 bytes'."),
+]
 Replay = Annotated[bool, flag(PROBLEM, "--replay", "Feed the scenario's rounded traces in order.")]
 Raw = Annotated[
     bool,

@@ -10,6 +10,7 @@ from macgym_lab.tables import Table
 
 
 def run(name: str | None, as_json: bool) -> None:
+    """List the built-in scenarios, or print the file of the one with this name."""
     if name is not None:
         if name not in builtin_names():
             raise unknown("scenario", name, builtin_names())
@@ -29,6 +30,8 @@ def run(name: str | None, as_json: bool) -> None:
     if as_json:
         emit({"scenarios": rows})
     else:
-        cells = [[str(value) for value in row.values()] for row in rows]
+        cells = [
+            [str(each) for each in {**row, "step": f"{row['step']:.4g}"}.values()] for row in rows
+        ]
         hint = "`macgym scenarios NAME > mine.toml` writes one as a file to start from."
         show(Table("Built-in scenarios", list(rows[0]), cells, ("name", "about"), [hint]))

@@ -10,12 +10,12 @@ from macgym_lab.tables import Table
 
 
 def run(name: str | None, out: Path, list_only: bool, as_json: bool) -> None:
+    """Run or list the study with this name, or all of them."""
     if name is not None and name not in STUDIES:
         raise unknown("study", name, STUDIES)
     chosen = STUDIES if name is None else {name: STUDIES[name]}
     notes = []
     if not list_only:
-        out.mkdir(parents=True, exist_ok=True)
         with progress_bar("studies") as update:
             save_studies(chosen, out, update)
         notes = [f"Wrote a figure and a CSV file for each, and {out / 'report.html'}"]

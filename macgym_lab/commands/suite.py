@@ -2,14 +2,13 @@
 
 import sys
 from collections.abc import Sequence
-from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
 from macgym import InputError
 from macgym.envs.tasks import TASKS, find_task
 from macgym_lab.commands.inputs import parse_overrides, seed_range
-from macgym_lab.console import emit, progress_bar, show
+from macgym_lab.console import emit, progress_bar, results_only, show
 from macgym_lab.folders import new_folder
 from macgym_lab.tables import Table
 
@@ -44,7 +43,7 @@ def run(
     options |= {"hyperparameters": parse_overrides(overrides)}
     try:
         # What a user's agent prints must not end up in the JSON.
-        with progress_bar("suite") as update, redirect_stdout(sys.stderr):
+        with results_only(), progress_bar("suite") as update:
             result = run_suite(agent, seed_range(seed, seeds), out, progress=update, **options)
     except KeyboardInterrupt:
         print(f"Interrupted. To go on, repeat the command with: --out {out}", file=sys.stderr)

@@ -50,6 +50,7 @@ def save_suite(result: SuiteResult, out: str | os.PathLike[str]) -> None:
         table = Table("Jobs that failed", ["job", "error"], failures, ("job", "error"))
         sections.insert(1, Section("Failures", tables=[table]))
     page = render(f"{result.agent} on the suite", sections)
-    contents = to_csv(result.csv_rows()), to_json(result.to_dict()), chart, page
-    for name, content in zip(SUITE_FILES, contents, strict=True):
-        folder.write(name, content)
+    folder.write("suite.csv", to_csv(result.csv_rows()))
+    folder.write("suite.json", to_json(result.to_dict()))
+    folder.write("suite.png", chart)
+    folder.write("report.html", page)

@@ -210,7 +210,7 @@ def _sent_whole(contestant: Contestant | None) -> Iterator[None]:
     if not file or file.startswith(sys.prefix) or not find_spec("cloudpickle"):
         yield
         return
-    import cloudpickle
+    import cloudpickle  # type: ignore[import-untyped]
 
     cloudpickle.register_pickle_by_value(module)
     try:

@@ -188,6 +188,7 @@ def test_bands_of_shares_average_their_layers():
         ("sweep twins", "results.csv"),
         ("suite", "suite.json"),
         ("suite --task bursts", "bursts/pathwise/seed-0/notes.txt"),
+        ("suite --task bursts", "bursts"),
         ("sweep twins", "twins/ppo/seed-0/notes.txt"),
     ],
 )

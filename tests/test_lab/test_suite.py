@@ -1,10 +1,12 @@
 import dataclasses
 import json
+import subprocess
 import sys
 
 import gymnasium as gym
 import numpy as np
 import pytest
+from distributed import LocalCluster
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -146,3 +148,22 @@ def test_the_table_marks_tuning_and_shows_only_intervals_that_exist(tmp_path):
     save_suite(result, tmp_path)
     alone = SuiteResult("x", [TaskScore(TASKS[0], [first], None)])
     assert [line[2] for line in alone.table().rows] == ["-", "-"]
+
+
+def test_a_far_worker_needs_no_copy_of_the_agents_file(capsys, tmp_path):
+    (tmp_path / "away").mkdir()
+    (tmp_path / "suite_far.py").write_text(AGENT)
+    with LocalCluster(
+        n_workers=0, host="127.0.0.1", dashboard_address=None, scheduler_port=0
+    ) as cluster:
+        address = cluster.scheduler_address
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--no-nanny"]
+        command += ["--host", "127.0.0.1", "--no-dashboard"]
+        worker = subprocess.Popen(command, cwd=tmp_path / "away", stderr=subprocess.DEVNULL)
+        try:
+            arguments = ["--task", "packets", "--seeds", 1, "--scheduler", address]
+            status, _, err = cli(capsys, "suite", "--agent", "suite_far.py:best", *arguments)
+        finally:
+            worker.kill()
+            worker.wait()
+    assert status == 2 and "suite_far.py, line 8: 'no luck'" in err
