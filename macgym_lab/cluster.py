@@ -1,5 +1,6 @@
 """Jobs on Dask that bring their files back as bytes, so that workers need no shared disk."""
 
+import logging
 import os
 import shutil
 import tempfile
@@ -123,6 +124,7 @@ def _client(address: str | None, workers: int) -> Iterator[Any]:
         "threads_per_worker": 1,
         "dashboard_address": None,
         "host": "127.0.0.1",
+        "silence_logs": logging.CRITICAL,  # A job's error is reported once, by the caller.
     }
     try:
         client = Client(address, timeout=15) if address else Client(**local)

@@ -160,9 +160,10 @@ def blaming(name: str) -> Iterator[None]:
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         own = [each for each in frames if not _is_library(each.filename)] or frames
+        # Code that was sent to a far worker has lost the name of its file.
+        file = "" if own[-1].filename.startswith("<") else f"{own[-1].filename}, "
         raise InputError(
-            f"{name} raised {type(error).__name__} at {own[-1].filename}, line {own[-1].lineno}: "
-            f"{error}"
+            f"{name} raised {type(error).__name__} at {file}line {own[-1].lineno}: {error}"
         ) from error
 
 

@@ -2,10 +2,11 @@
 
 import json
 import os
+import pickle
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import asdict
 from functools import partial
 from importlib.util import find_spec
@@ -107,20 +108,18 @@ def _run(
         if os.path.lexists(folder)
     }
     reused, failures = len(scores), {}
-    waiting = {
-        folder: partial(play_task, contestant, *job)
-        for folder, job in jobs.items()
-        if folder not in scores
-    }
+    play = partial(play_task, contestant)
+    if (address or workers != 0) and find_spec("distributed"):
+        play = partial(_play_packed, _packed(contestant, whole=bool(address)))
+    waiting = {folder: partial(play, *job) for folder, job in jobs.items() if folder not in scores}
     progress(reused, len(jobs), "waiting for the first result")
-    with _sent_whole(contestant if address else None):
-        for folder, error in fill_folders(waiting, address, workers):
-            task, seed = jobs[folder]
-            if error:
-                failures[f"{task.name}, seed {seed}"] = error
-            else:
-                scores[folder] = _saved(folder, contestant, task, seed)
-            progress(len(scores) + len(failures), len(jobs), f"{task.name}, seed {seed}")
+    for folder, error in fill_folders(waiting, address, workers):
+        task, seed = jobs[folder]
+        if error:
+            failures[f"{task.name}, seed {seed}"] = error
+        else:
+            scores[folder] = _saved(folder, contestant, task, seed)
+        progress(len(scores) + len(failures), len(jobs), f"{task.name}, seed {seed}")
     tasks = [
         TaskScore(
             task,
@@ -201,20 +200,24 @@ def _saved(folder: Path, contestant: Contestant, task: SuiteTask, seed: int) -> 
     return score
 
 
-@contextmanager
-def _sent_whole(contestant: Contestant | None) -> Iterator[None]:
-    """Send the module of a user's function along with it, since a far worker lacks the file."""
-    name = getattr(getattr(contestant, "function", None), "__module__", "")
-    module = sys.modules.get(name)
-    file = getattr(module, "__file__", None)
-    if not file or file.startswith(sys.prefix) or not find_spec("cloudpickle"):
-        yield
-        return
+def _packed(contestant: Contestant, whole: bool) -> bytes:
+    """The agent as bytes, so that a worker that cannot load it fails a job and does not die.
+
+    With `whole`, the module of a user's function goes along, since a far worker lacks the file.
+    """
     import cloudpickle  # type: ignore[import-untyped]
 
-    cloudpickle.register_pickle_by_value(module)
-    try:
-        yield
-    finally:
-        with suppress(ValueError):
-            cloudpickle.unregister_pickle_by_value(module)
+    function = getattr(contestant, "function", None)
+    module = sys.modules.get(getattr(getattr(function, "func", function), "__module__", ""))
+    file = getattr(module, "__file__", None)
+    with ExitStack() as stack, blaming(f"sending {contestant.name} to workers"):
+        if whole and file and not file.startswith(sys.prefix):
+            cloudpickle.register_pickle_by_value(module)
+            stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        return bytes(cloudpickle.dumps(contestant))
+
+
+def _play_packed(packed: bytes, task: SuiteTask, seed: int) -> dict[str, bytes]:
+    with blaming("loading the agent on a worker"):
+        contestant = pickle.loads(packed)
+    return play_task(contestant, task, seed)

@@ -166,4 +166,4 @@ def test_a_far_worker_needs_no_copy_of_the_agents_file(capsys, tmp_path):
         finally:
             worker.kill()
             worker.wait()
-    assert status == 2 and "suite_far.py, line 8: 'no luck'" in err
+    assert status == 2 and "raised KeyError at line 8: 'no luck'" in err
