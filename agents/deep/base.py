@@ -133,7 +133,14 @@ class DeepLearner:
 
     @classmethod
     def defaults_for(cls, task: Task) -> dict[str, Any]:
-        """The default hyperparameters for a task's rates and deadline."""
+        """The default hyperparameters for a task's rates and deadline.
+
+        Args:
+            task: What is to be learned.
+
+        Returns:
+            The hyperparameters by name.
+        """
         return {**cls.defaults, **(cls.real_defaults if task.rates == "real" else {})}
 
     @classmethod
@@ -163,12 +170,23 @@ class DeepLearner:
 
     @property
     def steps_done(self) -> int:
+        """The slots played so far, over all copies."""
         return int(self.model.num_timesteps)
 
     def set_law(self, law: Law) -> None:
+        """Go on under another law."""
         self.env.set_law(law)
 
     def learn(self, until: int, seed: int) -> Usage | None:
+        """Play and learn, from empty buffers, until the first rollout that reaches `until` ends.
+
+        Args:
+            until: A number of steps in all.
+            seed: Fixes the draws and the exploration.
+
+        Returns:
+            What was sent, or None if no rollout was due.
+        """
         model, task = self.model, self._task
         set_random_seed(seed)
         model.action_space.seed(seed)
@@ -190,9 +208,11 @@ class DeepLearner:
         return self.env.take_usage()
 
     def scheduler(self) -> DeepScheduler:
+        """What has been learned so far, as plain weights and without exploration."""
         return self.env.scheduler_of(network_of(self.model, self.layers()))
 
     def save(self) -> dict[str, bytes]:
+        """The model, and all else that `load` needs to resume exactly, by file name."""
         stream = io.BytesIO()
         note_training(self.model, self.env)
         self.model.save(stream)
@@ -205,7 +225,7 @@ class DeepLearner:
         return {"model.zip": stream.getvalue(), "state.npz": pack(state)}
 
     def load(self, files: Mapping[str, bytes]) -> None:
-        # Unlike `load`, this reads tensors alone and unpickles nothing.
+        """Resume from what `save` gave. Only tensors and arrays are read: nothing is unpickled."""
         self.model.set_parameters(io.BytesIO(files["model.zip"]), device=self.model.device)
         state = unpack(files["state.npz"])
         for name in self._counters():

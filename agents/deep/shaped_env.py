@@ -70,7 +70,11 @@ class ShapedVecEnv(TerminalVecEnv):
         self.set_law(task.law)
 
     def set_law(self, law: Law) -> None:
-        """Price the slots from the next one on by another law."""
+        """Price the slots from the next one on by another law.
+
+        Args:
+            law: The law.
+        """
         self.vector.set_law(law)
         self.shaper.set_law(law)
         self._curve = law.curves[self._index]
@@ -89,18 +93,41 @@ class ShapedVecEnv(TerminalVecEnv):
         return self._masks(self._buffers, self._gains)
 
     def masks_of(self, encoded: Any) -> Any:
-        """The masks that went with some features."""
+        """The masks that went with some features.
+
+        Args:
+            encoded: Rows of this environment's observations, on the grid.
+
+        Returns:
+            A mask for each.
+        """
         return self._masks(*states_of(self.terminal, encoded))
 
     def features_of(self, observations: Any) -> Any:
-        """What an agent sees of rows of the plain environment's observations."""
+        """What an agent sees of rows of the plain environment's observations.
+
+        Args:
+            observations: A buffer and gain in each row.
+
+        Returns:
+            A row of features for each.
+        """
         if self.real:
             states = read_states(self.terminal, observations, self._raw)
             return compact_features(self._scales, *states)
         return features(self.terminal, observations)
 
     def rates_of(self, buffers: Floats, gains: Floats, actions: Any) -> Floats:
-        """The rates that an agent's actions ask for in some states."""
+        """The rates that an agent's actions ask for in some states.
+
+        Args:
+            buffers: A row of bits for each state.
+            gains: The power gain of each.
+            actions: An action for each.
+
+        Returns:
+            The rates, which the environment then moves to the nearest legal ones.
+        """
         if self.real:
             return corrected_rates(self._correction, buffers, gains, actions)
         if self.vector.problem.continuous:
@@ -109,7 +136,14 @@ class ShapedVecEnv(TerminalVecEnv):
         return rates_of_actions(self.terminal, buffers, actions, False)
 
     def policy_of(self, model: Any) -> Callable[[Any], Any]:
-        """A model's choice for rows of features, with masks that its `predict` may not know."""
+        """A model's choice for rows of features, with masks that its `predict` may not know.
+
+        Args:
+            model: A model that was trained here.
+
+        Returns:
+            A function from rows of observations to actions, without exploration.
+        """
 
         def policy(encoded: Any) -> Any:
             if hasattr(model, "q_net"):
@@ -122,7 +156,14 @@ class ShapedVecEnv(TerminalVecEnv):
         return policy
 
     def scheduler_of(self, network: Network) -> DeepScheduler:
-        """The scheduler that plays as a network does here, under the present law."""
+        """The scheduler that plays as a network does here, under the present law.
+
+        Args:
+            network: The weights of a model that was trained here.
+
+        Returns:
+            The scheduler.
+        """
         if self.real:
             return CorrectionScheduler(network, self.terminal.deadline, self.extent, self._curve)
         return NetworkScheduler(network, self.terminal, self._index, self.vector.law)
@@ -151,6 +192,9 @@ class ShapedVecEnv(TerminalVecEnv):
         """Store costs in a replay buffer, and turn them into rewards only when they are sampled.
 
         The scale shrinks as the agent improves, so stored rewards would flatter its early moves.
+
+        Args:
+            replay: The model's replay buffer.
         """
         self._deferred = True
         replay.rewards = replay.rewards.astype(float)

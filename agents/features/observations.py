@@ -16,12 +16,27 @@ Scales = tuple[float, int, float, float]
 
 
 def scales_of(terminal: Terminal) -> Scales:
-    """They come from the possible arrivals and gains, never from their probabilities."""
+    """The scales of the features, from possible values and never from their probabilities.
+
+    Args:
+        terminal: Whose they are.
+
+    Returns:
+        The scales.
+    """
     ramps = min(max(terminal.peak_units, 1), MAX_RAMPS)
     return terminal.arrivals.largest or 1.0, ramps, terminal.gain.smallest, terminal.gain.largest
 
 
 def feature_count(terminal: Terminal) -> int:
+    """The length of a row of `features`.
+
+    Args:
+        terminal: Whose they are.
+
+    Returns:
+        Up to six for each buffer entry, and one for a gain that varies.
+    """
     return terminal.deadline * scales_of(terminal)[1] + terminal.fades
 
 
@@ -30,6 +45,13 @@ def features(terminal: Terminal, observations: Any) -> NDArray[np.float32]:
 
     Each buffer entry becomes a few ramps that fill one after another, so that a network can treat
     a nearly full entry, which is rare and dear, apart from the rest. The gain is on a log scale.
+
+    Args:
+        terminal: Whose they are.
+        observations: Rows of the environment's own observations.
+
+    Returns:
+        A row of features for each.
     """
     encoded = np.empty((len(observations), feature_count(terminal)), np.float32)
     _encode_each(scales_of(terminal), *split_observations(terminal, observations), encoded)
@@ -37,7 +59,15 @@ def features(terminal: Terminal, observations: Any) -> NDArray[np.float32]:
 
 
 def states_of(terminal: Terminal, encoded: Any) -> tuple[Floats, Floats]:
-    """The buffers and gains behind some features, to float32's precision."""
+    """The buffers and gains behind some features, to float32's precision.
+
+    Args:
+        terminal: Whose they are.
+        encoded: Rows of `features`.
+
+    Returns:
+        The buffers, a row each, and the gains.
+    """
     peak, ramps, least, greatest = scales_of(terminal)
     shares = (encoded + 1) / 2
     filled = shares[:, : terminal.deadline * ramps].reshape(len(encoded), -1, ramps)
@@ -46,6 +76,7 @@ def states_of(terminal: Terminal, encoded: Any) -> tuple[Floats, Floats]:
 
 @inlined
 def encode(scales: Scales, buffer: Floats, gain: float, out: Any) -> None:
+    """Write one row of `features` into `out`."""
     peak, ramps, least, greatest = scales
     for place in range(len(buffer)):
         for ramp in range(ramps):

@@ -16,6 +16,13 @@ def price_range(terminal: Terminal, curve: Curve) -> PriceRange:
 
     A waiting bit can always leave at a rate no higher than the largest arrival, so it never pays
     to send at a steeper slope than that.
+
+    Args:
+        terminal: Who sends.
+        curve: Its curve in the law.
+
+    Returns:
+        The two prices.
     """
     cheapest = height_at(curve, 0.0) - np.log2(terminal.gain.largest) / 2
     dearest = height_at(curve, terminal.arrivals.largest) - np.log2(terminal.gain.smallest) / 2
@@ -31,13 +38,23 @@ def rate_for_price(curve: Curve, prices: PriceRange, action: float, gain: float)
 
 @compiled
 def rates_for_prices(curve: Curve, prices: PriceRange, actions: Floats, gains: Floats) -> Floats:
+    """`rate_for_price` for each action and gain."""
     return np.array(
         [rate_for_price(curve, prices, actions[k], gains[k]) for k in range(len(gains))]
     )
 
 
 def rate_ceilings(terminal: Terminal, index: int, law: Law) -> Floats:
-    """For each gain, the grid rate above which sending more can never pay."""
+    """For each gain, the grid rate above which sending more can never pay.
+
+    Args:
+        terminal: Who sends.
+        index: Its position in the scenario.
+        law: The law that prices its rates.
+
+    Returns:
+        A rate for each of its gains, and none below its largest arrival.
+    """
     curve, gains = law.curves[index], terminal.gain.values
     rates = rates_for_prices(curve, price_range(terminal, curve), np.ones(len(gains)), gains)
     units = np.ceil(rates / terminal.step - 1e-6)
