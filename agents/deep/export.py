@@ -47,8 +47,8 @@ def network_of(model: Any, layers: list[torch.nn.Module] | None = None) -> Netwo
         InputError: If the layers are not dense ones with one of `ACTIVATIONS` between them.
     """
     layers, bound = list(layers or acting_layers(model)), np.inf
-    if isinstance(layers[-1], torch.nn.Hardtanh):  # SAC with `use_sde` cuts its mean off.
-        bound = float(layers.pop().max_val)
+    if isinstance(last := layers[-1], torch.nn.Hardtanh):  # SAC with `use_sde` cuts its mean off.
+        layers, bound = layers[:-1], last.max_val
     linear = [layer for layer in layers[::2] if isinstance(layer, torch.nn.Linear)]
     between = {type(layer).__name__ for layer in layers[1::2]} or {ACTIVATIONS[0]}
     if 2 * len(linear) - 1 != len(layers) or len(between) > 1 or not between <= set(ACTIVATIONS):

@@ -12,10 +12,10 @@ import numpy as np
 from agents.features.compact import CompactScales, compact_scales, encode_compact
 from agents.features.extent import Extent
 from agents.features.network import DeepScheduler, Network, action_of, outputs_of
-from baselines.simple import robust_rate
 from macgym import InputError, Terminal
 from macgym.law.curve import Curve, height_at, rate_at
 from macgym.scheduling.buffer import legal_rate, send
+from macgym.scheduling.dd import robust_rate
 from macgym.sources.paths import SamplePath
 from macgym.support.arrays import Floats, compiled, inlined
 

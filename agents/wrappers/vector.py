@@ -25,7 +25,8 @@ class _Watching(VectorWrapper):
                 "any other vector environment, wrap each copy."
             )
         super().__init__(env)
-        self._problem, self._latest = core.problem, None
+        self._core, self._problem = core, core.problem
+        self._latest: Any = None
         plain = core.single_observation_space
         require_plain(self, "observation", env.single_observation_space, plain)
 
@@ -41,7 +42,7 @@ class _Watching(VectorWrapper):
 
     def action_masks(self) -> Any:
         """The legal grid rates, a row for each copy."""
-        return self.unwrapped.action_masks()
+        return self._core.action_masks()
 
     def _observed(self) -> Any:
         if self._latest is None:
