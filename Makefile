@@ -56,6 +56,7 @@ check-install: install
 
 bench: install
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.real
 
 bench-learning: install
 	$(BIN)/python -m benchmarks.learning

@@ -43,6 +43,7 @@ nav:
   - Tutorial: tutorial.md
   - The problem:
       - model.md
+      - real.md
       - scenarios.md
       - traces.md
       - environments.md

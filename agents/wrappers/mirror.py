@@ -59,7 +59,7 @@ class Mirror:
         """
         if stack.remote:
             raise InputError(f"the wrappers lie in other processes, out of sight. {USE_SCORE}")
-        *wrappers, core = [*stack.layers, *(stack.copies[0] if stack.copies else ())]
+        *wrappers, core = [*stack.layers, *(stack.copies[0] if stack.copies else [])]
         if not hasattr(core, "problem"):
             raise InputError(f"the environment must be macgym/Terminal-v0, not {core}")
         mirror = cls(terminal, core.problem.continuous)
