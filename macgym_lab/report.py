@@ -3,13 +3,12 @@
 import base64
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
 import jinja2
 
-from macgym import Scenario
 from macgym.support.storage import to_csv, to_json
 from macgym_lab import describe
 from macgym_lab.comparison import Comparison
@@ -76,11 +75,9 @@ def save_comparison(comparison: Comparison, out: str | os.PathLike[str]) -> None
     about = "A gap is the power above a yardstick. The notes under the tables say which."
     sections = [
         Section("Comparison", about, chart, comparison.tables()),
-        *_scenario_sections(comparison.scenario, "Scenario"),
+        *_scenario_sections(comparison),
+        *_solution_sections(comparison),
     ]
-    if comparison.raw and comparison.real:
-        sections += _scenario_sections(comparison.real.scenario, "The model of the first halves")
-    sections += _solution_sections(comparison)
     page = render(comparison.scenario.name, sections)
     folder.write("comparison.csv", to_csv(comparison.csv_rows()))
     folder.write("comparison.json", to_json(comparison.to_dict()))
@@ -88,11 +85,19 @@ def save_comparison(comparison: Comparison, out: str | os.PathLike[str]) -> None
     folder.write("report.html", page)
 
 
-def _scenario_sections(scenario: Scenario, title: str) -> Iterator[Section]:
-    yield Section(title, tables=[describe.scenario_table(scenario)])
+def _scenario_sections(comparison: Comparison) -> Iterator[Section]:
+    scenario = comparison.scenario
+    if comparison.raw:
+        notes = describe.reading_notes(scenario, raw=True)
+        scenario = scenario.raw_split(comparison.seed).fitted
+        title = "Terminals, as fitted to the first half of each trace"
+        table = replace(describe.scenario_table(scenario), title=title, notes=notes)
+    else:
+        table = describe.scenario_table(scenario)
+    yield Section("Scenario", tables=[table])
     if chains := list(islice(describe.markov_sources(scenario), _MAX_LISTED_CHAINS)):
         yield Section(
-            f"{title}: sources with memory",
+            "Sources with memory",
             "A stretch of draws. Each draw of a Markov source depends on the one before.",
             png(sources_figure(scenario)),
             [describe.transitions_table(*chain) for chain in chains],
