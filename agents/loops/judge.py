@@ -66,7 +66,8 @@ class Judge:
     def point(self, steps: int, scored: Scored, seconds: float) -> CurvePoint:
         """A score with its gaps."""
         score = scored.evaluation
-        gap, real_gap = (best and best.gap(score.power) for best in (self._grid, self._real))
+        gap = self._grid.gap(score.power) if self._grid else None
+        real_gap = self._real.gap(score.power) if self._real else None
         return CurvePoint(steps, score.power, gap, score.exact, score.ci95, seconds, real_gap)
 
     def result(self, team: Team, scored: Scored, last: CurvePoint, untrained: Team) -> Result:
@@ -87,15 +88,15 @@ class Judge:
         return Result(
             **asdict(last),
             **figures,
-            optimum=grid and grid.power,
-            proved=grid and grid.proved,
-            iteropt=grid and grid.history[-1],
-            real_optimum=self._real and self._real.power,
+            optimum=grid.power if grid else None,
+            proved=grid.proved if grid else None,
+            iteropt=grid.history[-1] if grid else None,
+            real_optimum=self._real.power if self._real else None,
             no_optimum=self._why_no_optimum(),
             outages=audit.outages,
             late=audit.late,
             law_from=law_origin(scenario, self._settings),
-            watts=scenario.link and scenario.link.watts(last.power),
+            watts=scenario.link.watts(last.power) if scenario.link else None,
         )
 
     def _slots(self, slots: int) -> int:
