@@ -71,7 +71,7 @@ def read_toml(path: Path, notes: list[str] | None = None) -> dict[str, Any]:
         The keys and their values.
 
     Raises:
-        InputError: If it is not TOML, or holds text whose encoding cannot be told.
+        InputError: If it is not TOML.
     """
     content = read_bytes(path)
     if is_unicode(content):
@@ -79,18 +79,23 @@ def read_toml(path: Path, notes: list[str] | None = None) -> dict[str, Any]:
     if declared := _DECLARED_ENCODING.search(content):
         return _parsed(decode(content, declared[1].decode()))
     text = decode(content)
+    tables, notes = _parsed(text), [] if notes is None else notes
+    advice = 'save it as UTF-8, or name its code page at the top, as in encoding = "cp1251"'
     for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
         for string in re.findall(r"#.*|(\"[^\"]*\"|'[^']*')", line):
             if string.replace("\u00a0", " ").isascii():
                 continue
-            advice = 'save it as UTF-8, or name its code page at the top, as in encoding = "cp1251"'
-            if not _looks_western(string):
-                raise InputError(f"line {number}: the file is not in UTF-8; {advice}")
-            if notes is not None:
+            if not _looks_western(string) and re.match(r"\s*[\"']?name\b", line):
+                tables.pop("name", None)
+                notes.append(
+                    f"line {number}: the file is not in UTF-8, so its `name` cannot be read and "
+                    f"the file's own name is used; {advice}"
+                )
+            else:
                 notes.append(
                     f"line {number} was read as Windows-1252, giving {string}; else {advice}"
                 )
-    return _parsed(text)
+    return tables
 
 
 def _looks_western(text: str) -> bool:

@@ -189,8 +189,9 @@ SCENARIO = 'name = "{}" # {}\n[[terminal]]\narrivals = 1\ndeadline = 1\n'
 def test_a_name_in_a_legacy_code_page_is_never_garbled(tmp_path, name, page):
     file = tmp_path / "s.toml"
     file.write_bytes(SCENARIO.format(name, "").encode(page))
-    with pytest.raises(InputError, match=r"line 1: .*UTF-8.*encoding ="):
-        Scenario.load(file)
+    unmarked = Scenario.load(file)
+    assert unmarked.name == "s"
+    assert re.search(r"line 1: .*UTF-8.*encoding =", unmarked.notes[0])
     for top in (f'encoding = "{page}"\n', f"# -*- coding: {page} -*-\n"):
         file.write_bytes((top + SCENARIO.format(name, "")).encode(page))
         assert Scenario.load(file).name == name
