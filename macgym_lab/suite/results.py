@@ -199,8 +199,8 @@ class SuiteResult:
 
     def _notes(self, has_interval: bool) -> list[str]:
         notes = [
-            "A score is 0 at the robust scheduler and 1 at the best. Powers are simulated, so a "
-            "score can pass 1 by chance."
+            "A score is 0 at the robust scheduler and 1 at the best. Powers are simulated, and "
+            "the optimum is known to 0.1%, so a score can just pass 1."
         ]
         if any(task.best_kind == "clairvoyant" for task in self.tasks):
             notes.append("No terminal can reach the clairvoyant bound: it knows the future.")
