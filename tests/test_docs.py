@@ -51,7 +51,7 @@ def test_links_lead_somewhere(page):
     ("example", "expected"),
     [
         ("drive_with_a_baseline.py", r"DD spent \d\d\.\d a slot"),
-        ("your_own_scheduler.py", r"steady +140\.6 +\+0\.00%"),
+        ("your_own_scheduler.py", r"steady +140\.6 .* \+0\.00% +exact"),
         ("your_own_agent.py", r"my agent +1[45]\d"),
     ],
 )
