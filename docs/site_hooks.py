@@ -9,7 +9,7 @@ from pathlib import Path
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parent.parent
-_LINK = re.compile(r"\]\((?!\w+://)([^)#]+)")
+_LINK = re.compile(r"\]\((?!\w+://)([\w./-]+)(?=[)#])")
 _NAMED_BLOCK = re.compile(r"(?m)^```(\w+) (\S+)$")
 
 
