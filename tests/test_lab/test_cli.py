@@ -56,7 +56,8 @@ def test_solve_says_what_it_read(capsys, tmp_path):
     (tmp_path / "t.txt").write_text("-\n" + "0.5\n" * 50 + "1.5\n" * 50)
     (tmp_path / "s.toml").write_text('[[terminal]]\narrivals = { trace = "t.txt" }\ndeadline = 2')
     out = cli(capsys, "solve", "s.toml")[1]
-    assert "101 rows, 1 skipped, mean 1, peak 1.5; rounding to 2 levels added +50.0%" in out
+    assert "101 rows, 1 skipped, mean 1, peak 1.5, starting 0.5 0.5" in out
+    assert "rounding to 2 levels added +50.0%" in out
     assert "no bound on replay" in out
     assert cli_json(capsys, "solve", "s.toml")["traces"][0]["skipped"] == 1
 
