@@ -61,7 +61,9 @@ def measure(scenario: Scenario) -> Measured:
 
 
 def print_row(label: str, scenarios: list[Scenario]) -> None:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
         results = list(pool.map(measure, scenarios))
     slowest = max(results, key=lambda each: each.seconds)
     print(
@@ -75,7 +77,9 @@ def print_row(label: str, scenarios: list[Scenario]) -> None:
 
 if __name__ == "__main__":
     builtins = [Scenario.load(name) for name in macgym.builtin_names() if real_reachable(name)]
-    print("| Scenarios | Largest `max_gap` | Median | Slowest | Most memory |\n|---|--:|--:|--:|--:|")
+    print(
+        "| Scenarios | Largest `max_gap` | Median | Slowest | Most memory |\n|---|--:|--:|--:|--:|"
+    )
     print_row(f"The {len(builtins)} built-ins within reach", builtins)
     print_row(
         f"{RANDOM_SCENARIOS} random, of 2 or 3 terminals",

@@ -205,7 +205,7 @@ def _packed(contestant: Contestant, whole: bool) -> bytes:
 
     With `whole`, the module of a user's function goes along, since a far worker lacks the file.
     """
-    import cloudpickle  # type: ignore[import-untyped]
+    import cloudpickle
 
     function = getattr(contestant, "function", None)
     module = sys.modules.get(getattr(getattr(function, "func", function), "__module__", ""))
