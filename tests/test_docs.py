@@ -43,7 +43,7 @@ def test_samples_run_in_order(page, tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#]+)", _BLOCK.sub("", page.read_text()))
+    targets = re.findall(r"\]\((?!https://)([^)#]+)", _BLOCK.sub("", page.read_text()))
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
