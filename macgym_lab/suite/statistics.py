@@ -9,6 +9,8 @@ from scipy import special
 from macgym.support.arrays import Floats
 
 _RESAMPLES = 2000
+#: With a few tasks, one failure that no seed showed moves the mean out of its interval too often.
+_LEAST_TASKS = 10
 
 
 def interquartile_mean(scores: ArrayLike) -> float:
@@ -40,11 +42,11 @@ def iqm_interval(scores: ArrayLike) -> float:
         scores: A row for each task and a column for each seed.
 
     Returns:
-        The half-width, or inf for a single seed or for seeds that all tie.
+        The half-width, or inf for a single seed, for seeds that all tie, or for 2 to 9 tasks.
     """
     table = np.asarray(scores, dtype=float)
     tasks, seeds = table.shape
-    if seeds < 2 or not np.ptp(table, axis=1).any():
+    if seeds < 2 or 1 < tasks < _LEAST_TASKS or not np.ptp(table, axis=1).any():
         return math.inf
     means = table.mean(axis=1, keepdims=True)
     widened = means + (table - means) * math.sqrt(seeds / (seeds - 1))

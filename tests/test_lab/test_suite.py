@@ -84,7 +84,8 @@ def test_the_interval_covers_the_true_interquartile_mean(noise, tasks, seeds):
 def test_the_interval_is_not_vacuous_and_needs_seeds_that_differ():
     scores = np.random.default_rng(0).normal(size=(10, 40))
     assert iqm_interval(scores) == pytest.approx(2.02 * 1.093 / 20, rel=0.2)
-    assert iqm_interval(scores[:, :1]) == iqm_interval(np.ones((4, 3))) == np.inf
+    assert iqm_interval(scores[:, :1]) == iqm_interval(np.ones((10, 3))) == np.inf
+    assert iqm_interval(scores[:4]) == np.inf
 
 
 def test_the_robust_scheme_scores_0_with_or_without_an_optimum():
