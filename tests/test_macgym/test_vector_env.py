@@ -96,8 +96,13 @@ def test_a_bad_action_raises_and_moves_nothing(continuous, actions):
 
 def test_gymnasiums_vector_wrappers_work():
     vector = gym.make_vec(ENV_ID, 2, max_episode_steps=3, render_mode="ansi")
-    vector = gym.wrappers.vector.DictInfoToList(gym.wrappers.vector.RecordEpisodeStatistics(vector))
+    vector = gym.wrappers.vector.RecordEpisodeStatistics(vector)
     vector.reset(seed=0)
     steps = [vector.step([2, 2]) for _ in range(3)]
-    assert steps[-1][4][1]["episode"]["r"] == sum(step[1][1] for step in steps)
+    assert steps[-1][4]["episode"]["r"][1] == sum(step[1][1] for step in steps)
     assert "slot 3" in vector.render()[1]
+    # Apart, since Gymnasium 1.1.0 cannot list its own episode statistics.
+    listed = gym.wrappers.vector.DictInfoToList(gym.make_vec(ENV_ID, 2))
+    listed.reset(seed=0)
+    _, rewards, _, _, infos = listed.step([2, 2])
+    assert infos[1]["power"] == -rewards[1]
