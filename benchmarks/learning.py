@@ -132,7 +132,7 @@ def gap_text(power: float | None, ci95: float, base: float) -> str:
 
 
 def gap_cells(results: Sequence[Result], base: float) -> list[str]:
-    """Untrained, tuned DD, the median with its interval over seeds, and the worst seed."""
+    """Untrained, tuned DD, the (upper) median with its interval over seeds, and the worst seed."""
     ranked = sorted(results, key=lambda result: result.power)
     middle, worst = ranked[len(ranked) // 2], ranked[-1]
     untrained = statistics.median(result.untrained or float("inf") for result in results)
@@ -172,6 +172,7 @@ def print_trained(
                 print_row(
                     f"`{label}`",
                     f"`{name}`" + " †" * (name in tuned),
+                    str(seeds),
                     *cells(results),
                     f"{max(result.seconds for result in results):.0f} s",
                     f"{sum(result.outages + result.late for result in results):g}",
@@ -231,14 +232,14 @@ def main() -> None:
     )
     parser.add_argument("--scenario", action="append", help="a scenario as the tables name it")
     arguments = parser.parse_args()
-    gaps = ("Untrained", "Tuned DD", "Median gap", "95% over seeds", "Worst seed")
+    gaps = ("Seeds", "Untrained", "Tuned DD", "Median gap", "95% over seeds", "Worst seed")
     print_head(*gaps)
     print_trained(
         AT_REAL_RATES,
         lambda runs: gap_cells(runs, runs[0].real_optimum or 0),
         arguments,
     )
-    print_head("Bound", "Untrained", "Tuned DD", "Median power", "Over DD", "Worst seed")
+    print_head("Seeds", "Bound", "Untrained", "Tuned DD", "Median power", "Over DD", "Worst seed")
     print_trained(PAST_THE_SOLVERS, power_cells, arguments)
     print_head(*gaps)
     print_trained(ON_THE_GRID, lambda runs: gap_cells(runs, runs[0].optimum or 0), arguments)
