@@ -89,7 +89,7 @@ if __name__ == "__main__":
     print("\n| Clairvoyant bound | 40,000 slots | Time | 400,000 slots |\n|---|--:|--:|--:|")
     clairvoyant_bound("twins", slots=100)
     for name in ("unit-delay", "near-far", "fading-3", "patient"):
-        started, short = time.perf_counter(), clairvoyant_bound(name)
+        started, short = time.perf_counter(), clairvoyant_bound(name, slots=40_000)
         seconds, long = time.perf_counter() - started, clairvoyant_bound(name, slots=400_000)
         cells = [f"{bound.power:.4g} ± {bound.ci95:.2g}" for bound in (short, long)]
         print(f"| `{name}` | {cells[0]} | {seconds:.1f} s | {cells[1]} |", flush=True)

@@ -13,13 +13,12 @@ from macgym.errors import located, require_count
 from macgym.limits import check_scales, check_slots
 from macgym.scoring.evaluation import Control, fastest_form, score_paths
 from macgym.scoring.uncertainty import path_interval
-from macgym.solver import clairvoyant_bound
+from macgym.solver.real.clairvoyant import clairvoyant_bound, usual_slots
 from macgym.sources.paths import SamplePath, sample_paths
 from macgym.support.arrays import Floats
 
 _TERMINAL_SLOTS = 2_000_000
 _AUDIT_SLOTS = 50_000
-_CLAIRVOYANT_TERMINAL_SLOTS = 400_000
 
 
 @dataclass(frozen=True)
@@ -136,7 +135,7 @@ class Arena:
         if self.recorded:
             bound = clairvoyant_bound(self.model, self.paths)
         else:
-            slots = min(self.slots, max(_CLAIRVOYANT_TERMINAL_SLOTS // len(self.model), 20_000))
+            slots = min(self.slots, usual_slots(self.model))
             bound = clairvoyant_bound(self.model, slots=slots, seed=self.seed)
         return Evaluation(bound.power, tuple(bound.terminal_powers), False, bound.ci95)
 

@@ -77,9 +77,10 @@ def test_a_seed_gives_its_released_figure_on_the_grids_law():
 
 
 def test_the_control_variate_narrows_dd():
-    row = compare("fading-2", schemes=["dd"], slots=20_000).rows[0]
+    slots = 100_000  # On short paths both intervals are mostly room for rare, dear slots.
+    row = compare("fading-2", schemes=["dd"], slots=slots).rows[0]
     scheme = baselines.build("dd", "fading-2")
-    plain = macgym.evaluate("fading-2", scheme.schedulers, scheme.law, slots=20_000)
+    plain = macgym.evaluate("fading-2", scheme.schedulers, scheme.law, slots=slots)
     assert row.ci95 < plain.ci95 / 2
     assert abs(row.power - plain.power) < plain.ci95 + row.ci95
 

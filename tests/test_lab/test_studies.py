@@ -47,15 +47,15 @@ def test_the_command_writes_figure_csv_and_report(capsys, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("study", "label", "base"),
+    ("study", "label", "base", "panel"),
     [
-        ("weak-gain", "TDMA, best shares", "optimal"),
-        ("gain-ratio", "TDMA, best shares", "optimal"),
-        ("whole-numbers", "TDMA, equal shares", "optimal law"),
+        ("weak-gain", "TDMA, best shares", "optimal", ""),
+        ("gain-ratio", "TDMA, best shares", "optimal", ""),
+        ("whole-numbers", "TDMA, equal shares", "optimal law", "Whole"),
     ],
 )
-def test_tdma_is_never_better_and_worse_at_unequal_gains(study, label, base):
-    above = excess(study, label, base)
+def test_tdma_is_never_better_and_worse_at_unequal_gains(study, label, base, panel):
+    above = excess(study, label, base, panel)
     assert above.pop(1) > -1e-9
     assert min(above.values()) > 0
 

@@ -145,7 +145,10 @@ def test_the_table_marks_tuning_and_shows_only_intervals_that_exist(tmp_path):
     )
     lines = result.table().rows
     assert lines[0][:2] + lines[0][3:5] == ["bursts *", "0.790", "-38.000", "0.500"]
-    assert lines[1][0] == "deep-fades" and " to " in lines[2][2]
+    assert lines[1][0] == "deep-fades" and " to " in lines[1][2]
+    assert lines[2][2] == "-"
+    whole = SuiteResult("x", [TaskScore(task, seeds, False) for task in TASKS])
+    assert " to " in whole.table().rows[-1][2]
     save_suite(result, tmp_path)
     alone = SuiteResult("x", [TaskScore(TASKS[0], [first], None)])
     assert [line[2] for line in alone.table().rows] == ["-", "-"]

@@ -15,7 +15,7 @@ from tests.strategies import scenarios, seeds, shared_law
 )
 def test_it_matches_a_separate_implementation(name, separate):
     """Those figures are each from one path of 40,000 slots."""
-    bound = clairvoyant_bound(name, slots=200_000)
+    bound = clairvoyant_bound(name)
     assert bound.power == pytest.approx(separate, rel=0.02)
     assert bound.path_power <= bound.reached <= bound.path_power * 1.003
     assert sum(bound.terminal_powers) == pytest.approx(bound.power)

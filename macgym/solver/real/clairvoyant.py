@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy  # It loads each part on first use, which keeps `import macgym` quick.
 
 from macgym import limits
 from macgym.errors import InputError, LimitError
@@ -23,7 +23,7 @@ from macgym.solver.real.shares import ShareSearch
 from macgym.sources.paths import SamplePath, sample_paths
 from macgym.support.arrays import Floats
 
-DEFAULT_SLOTS = 40_000
+_TERMINAL_SLOTS, _FEWEST_SLOTS = 400_000, 20_000
 _TOLERANCE = 2e-3
 _MAX_ROUNDS = 60
 _MAX_GAINS = 48
@@ -57,7 +57,7 @@ def clairvoyant_bound(
     scenario: ScenarioLike,
     paths: Sequence[SamplePath] | None = None,
     *,
-    slots: int = DEFAULT_SLOTS,
+    slots: int | None = None,
     seed: int = 0,
 ) -> ClairvoyantBound:
     """A lower bound for any size of scenario, and for recordings.
@@ -68,7 +68,8 @@ def clairvoyant_bound(
     Args:
         scenario: A `Scenario`, a built-in name or a path. It gives deadlines and weights.
         paths: Each terminal's arrivals and gains, drawn or recorded. By default they are drawn.
-        slots: The length of drawn paths.
+        slots: The length of drawn paths. By default 400,000 over the number of terminals, and
+            at least 20,000.
         seed: Their seed. They are those that `evaluate` draws from it.
 
     Returns:
@@ -81,6 +82,7 @@ def clairvoyant_bound(
     scenario = Scenario.load(scenario)
     limits.check_scales(scenario)
     drawn = paths is None
+    slots = usual_slots(scenario) if slots is None else slots
     paths = sample_paths(scenario, slots, seed) if paths is None else paths
     lengths = {len(part) for path in paths for part in (path.arrivals, path.gains)}
     if len(paths) != len(scenario) or len(lengths) != 1 or 0 in lengths:
@@ -101,6 +103,11 @@ def clairvoyant_bound(
     return ClairvoyantBound(
         float(parts.sum()) if drawn else bound, interval, tuple(parts.tolist()), law, reached, bound
     )
+
+
+def usual_slots(scenario: Scenario) -> int:
+    """The length of drawn paths that takes a few seconds, whatever the number of terminals."""
+    return max(_TERMINAL_SLOTS // len(scenario), _FEWEST_SLOTS)
 
 
 def _search(
@@ -129,7 +136,7 @@ def _search(
             heights = np.clip(levels + np.log(path.gains) / LN4, 0, MAX_HEIGHT)
             prices = LN4 * np.exp(LN4 * heights)
             billed = max(slots - deadline + 1, 0)
-            cheapest = ndimage.minimum_filter1d(
+            cheapest = scipy.ndimage.minimum_filter1d(
                 prices / path.gains, deadline, origin=-(deadline // 2)
             )
             bill = terminal.weight * float(path.arrivals[:billed] @ cheapest[:billed]) / slots

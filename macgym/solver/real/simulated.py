@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
-from scipy import optimize, special
+import scipy  # It loads each part on first use, which keeps `import macgym` quick.
 
 from macgym import limits
 from macgym.law import Law, SharedLaw, Usage, shared_for_samples
@@ -134,7 +134,7 @@ def _improve(
     start = np.log(np.diff(sent).T / thicknesses[:, None] + 0.02 / count)
 
     def shares_of(logits: Floats) -> Floats:
-        return np.asarray(special.softmax(logits.reshape(start.shape), axis=1))
+        return np.asarray(scipy.special.softmax(logits.reshape(start.shape), axis=1))
 
     def law_of(shares: Floats) -> SharedLaw:
         return SharedLaw((shares + _LEAST_SHARE) / (1 + count * _LEAST_SHARE), thicknesses)
@@ -158,7 +158,7 @@ def _improve(
         return float(np.log(powers.sum())), gradient.ravel()
 
     options = {"maxfun": _ITERATIONS, "maxiter": _ITERATIONS, "maxls": 4}
-    found = optimize.minimize(
+    found = scipy.optimize.minimize(
         objective, start.ravel(), jac=True, method="L-BFGS-B", options=options
     )
     return law_of(shares_of(found.x))
