@@ -9,8 +9,8 @@ QUICK_TESTS := tests/test_macgym tests/test_released.py tests/test_lab/test_cli.
 	tests/test_lab/test_report.py tests/test_agents/test_runs.py tests/test_agents/test_sb3.py \
 	tests/test_agents/test_score.py
 
-.PHONY: install demo test test-lowest check-install check-lowest-gymnasium docs bench \
-	bench-learning bench-scoring figure
+.PHONY: install demo test lint test-lowest check-install check-lowest-gymnasium docs \
+	bench bench-learning bench-scoring figure
 
 install: .venv/installed
 
@@ -27,12 +27,14 @@ demo: install
 	$(BIN)/macgym train fading-3 --agent pathwise --out runs/demo --force
 	$(BIN)/macgym compare fading-3 --run runs/demo --out runs/demo-report
 
-test: install
+test: lint
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+
+lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 $(LOWEST)/installed: pyproject.toml
 	$(PYTHON) -m venv $(LOWEST)

@@ -10,6 +10,7 @@ from macgym_lab.studies.curves import Findings, Point, findings, real_optimum, r
 
 _WEAK_GAINS = np.arange(2, 11) / 10
 DD_DEADLINES = (1, 2, 3, 4, 5)
+EXCESS_STEPS = (1, 0.5, 0.25)
 HALVINGS = 5
 _FINE_TOLERANCE = 2e-4
 _X = "gain of the weak terminal"
@@ -77,7 +78,7 @@ def dd_fading() -> Findings:
 
 def iteropt_excess() -> Findings:
     points = []
-    for step in (1, 0.5, 0.25):
+    for step in EXCESS_STEPS:
         for ratio in _WEAK_GAINS.tolist():
             panels = {
                 "Arrivals 0, 1, 2 at fixed gains": pair(ratio, 2, step, (0, 1, 2)),

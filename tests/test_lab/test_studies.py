@@ -16,6 +16,7 @@ def short_simulations(monkeypatch):
     monkeypatch.setattr(baselines.tuning, "TUNING_SLOTS", 10_000)
     monkeypatch.setattr(curves, "REAL_TOLERANCE", 0.005)
     monkeypatch.setattr(longer_deadlines, "DD_DEADLINES", (1, 2, 3))
+    monkeypatch.setattr(longer_deadlines, "EXCESS_STEPS", (0.5,))
     monkeypatch.setattr(longer_deadlines, "HALVINGS", 1)
 
 
