@@ -79,8 +79,14 @@ def read_toml(path: Path, notes: list[str] | None = None) -> dict[str, Any]:
     if declared := _DECLARED_ENCODING.search(content):
         return _parsed(decode(content, declared[1].decode()))
     text = decode(content)
-    tables, notes = _parsed(text), [] if notes is None else notes
     advice = 'save it as UTF-8, or name its code page at the top, as in encoding = "cp1251"'
+    try:
+        tables, notes = _parsed(text), [] if notes is None else notes
+    except InputError as error:
+        # In Japanese and Chinese code pages, a character's second byte can be a backslash's.
+        if re.search(rb"[\x81-\xfe]\\", content):
+            raise InputError(f"{error} Or the encoding is the cause: {advice}") from None
+        raise
     for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
         for string in re.findall(r"#.*|(\"[^\"]*\"|'[^']*')", line):
             if string.replace("\u00a0", " ").isascii():

@@ -2,13 +2,13 @@
 
 import re
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import islice, pairwise
 
 from macgym.errors import InputError
 from macgym.traces import numbers
 from macgym.traces.clock import is_time
 from macgym.traces.header import counts, data_start, numeric_rows, read_top, usual_width
-from macgym.traces.names import Heading, choose, stated_unit
+from macgym.traces.names import Heading, choose, fold, stated_unit
 from macgym.traces.request import Wanted
 from macgym.traces.rows import (
     NO_DELIMITER,
@@ -24,6 +24,8 @@ from macgym.traces.rows import (
 __all__ = ["Layout", "detect", "find_delimiter", "first_rows", "trimmed"]
 
 _SAMPLE_ROWS = 300
+#: Milliseconds after a comma and then a reading, which looks like a number with grouped digits.
+_CLOCK_THEN_NUMBER = re.compile(r"^[^,]*:\d\d,\d{3} \d{3}\s*$")
 _NAMED_DELIMITERS = {"tab": "\t", "space": SPACE, "none": NO_DELIMITER}
 
 
@@ -74,6 +76,13 @@ def find_delimiter(text: str, columns: Wanted, given: str | None, notes: list[st
             notes.append(f"{lines[-1]!r} was read as one time; for two columns, set `column`")
         return NO_DELIMITER
     delimiter = _sniff(text, lines)
+    if (delimiter == SPACE and _commas_follow_times(text)) or (
+        delimiter in (SPACE, NO_DELIMITER) and _commas_part_names(text, columns)
+    ):
+        delimiter = ","
+    elif delimiter == "," and all(map(_CLOCK_THEN_NUMBER.search, lines[-5:])):
+        notes.append(f"the comma in {lines[-1]!r} was read as part of the time; see `delimiter`")
+        delimiter = SPACE
     wants_later = any(isinstance(column, int) and column > 1 for column in columns.values())
     if delimiter == NO_DELIMITER and wants_later and {"," in line for line in lines} == {True}:
         delimiter = ","
@@ -122,6 +131,29 @@ def _sniff(text: str, lines: list[str]) -> str:
                 return delimiter
             scores[delimiter] = len(table) / len(content) + regular + 0.5 * numeric / len(table)
     return max(scores, key=lambda delimiter: round(scores[delimiter], 9), default=NO_DELIMITER)
+
+
+def _commas_part_names(text: str, columns: Wanted) -> bool:
+    """Whether the columns that were asked for by name are cells of one comma-separated row."""
+    names = {fold(name) for name in columns.values() if isinstance(name, str)}
+    return any(
+        len(cells) > 1 and names <= set(map(fold, cells)) and not any(map(numbers.is_number, cells))
+        for _, cells in (first_rows(text, ",") if names else [])
+    )
+
+
+def _commas_follow_times(text: str) -> bool:
+    """Whether commas set off whole times. In "10:00:00,125 40" the comma is a decimal mark."""
+    content = [cells for _, cells in first_rows(text, ",")[:20]]
+    dated = sum(
+        any(
+            is_time(cell) and not re.match(r"\d+\s", following)
+            for cell, following in pairwise([*cells, ""])
+        )
+        for cells in content
+        if len(cells) > 1
+    )
+    return 2 * dated >= len(content)
 
 
 def _settle_comma(text: str, columns: list[int | str | None], notes: list[str]) -> str:

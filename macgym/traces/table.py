@@ -200,7 +200,7 @@ class _Reader:
             self.longer += 1
             return row
         stray_text = self.last >= len(row) and not any(
-            numbers.parse(cell, ".") is not None for cell in row
+            numbers.parse(cell, ".") is not None or is_time(cell) for cell in row
         )
         if shifted or stray_text:
             raise InputError(

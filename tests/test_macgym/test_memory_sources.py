@@ -199,6 +199,15 @@ def test_a_name_in_a_legacy_code_page_is_never_garbled(tmp_path, name, page):
     assert Scenario.load(file).notes == []
 
 
+def test_a_character_that_hides_a_backslash_points_to_the_encoding(tmp_path):
+    (tmp_path / "s.toml").write_bytes(SCENARIO.format("表示", "").encode("cp932"))
+    with pytest.raises(InputError, match="encoding ="):
+        Scenario.load(tmp_path / "s.toml")
+    content = 'encoding = "cp932"\n' + SCENARIO.format("表示", "")
+    (tmp_path / "s.toml").write_bytes(content.encode("cp932"))
+    assert Scenario.load(tmp_path / "s.toml").name == "表示"
+
+
 def test_a_western_name_is_read_with_a_note(tmp_path):
     (tmp_path / "s.toml").write_bytes(SCENARIO.format("Größe café", "").encode("cp1252"))
     scenario = Scenario.load(tmp_path / "s.toml")

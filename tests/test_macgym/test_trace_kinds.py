@@ -338,6 +338,27 @@ def test_a_name_finds_its_code_page(read, name, page):
     assert read(f"t;{name}\n5;400\n7;600\n".encode(page), name).values.tolist() == [400, 600]
 
 
+@pytest.mark.parametrize("header", ["Time,Way,Size\n", ""])
+@pytest.mark.parametrize("date", ["2024-03-15", "15 Mar 2024", "Fri Mar 15 2024"])
+@pytest.mark.parametrize("missing", ["", "NaN"])
+def test_spaces_in_dates_do_not_part_columns(read, header, date, missing):
+    sizes = [400, missing, 800, 200]
+    rows = [f"{date} 10:00:0{second}.5,up,{size}" for second, size in enumerate(sizes)]
+    readings = read(header + "\n".join(rows), 3, time=1, slot=1)
+    assert (readings.values.tolist(), readings.skipped) == ([400, 0, 800, 200], 1)
+
+
+def test_a_comma_in_a_clock_does_not_part_columns(read):
+    rows = [f"10:00:0{second},125 {size}" for second, size in enumerate(SIZES)]
+    readings = read("\n".join(rows), 2, time=1, slot=1)
+    assert readings.values.tolist() == SIZES and said(readings, "`delimiter`")
+
+
+def test_names_settle_that_commas_part_columns(read):
+    content = "Time,Size\n10:00:00,400\n10:00:01,\n10:00:02,800\n10:00:03,200"
+    assert read(content, "Size", time="Time", slot=1).values.tolist() == [400, 0, 800, 200]
+
+
 def test_a_spreadsheets_serial_dates(read):
     days = [f"{45355 + (86398 + second) / 86400:.10f}" for second in (0, 1, 1, 3)]
     with pytest.raises(InputError, match="`time_unit`"):
