@@ -127,6 +127,11 @@ def _rises(cells: list[str]) -> bool:
     return values == sorted(values)
 
 
+def _lies_far_below(cell: str, column: list[str]) -> bool:
+    value, *others = (numbers.parse(each, ".") or 0.0 for each in (cell, *column))
+    return min(others, default=0.0) > 10 * (value + 1)
+
+
 def _is_unit_row(cells: list[str]) -> bool:
     bare = [cell.strip(" ()[]") for cell in cells]
     return (
@@ -167,7 +172,8 @@ def _is_numeric_header(text: str, content: list[Row], wanted: Wanted, notes: lis
         for column in columns[labelled:]
     )
     real = all(len(column) > 2 and all("." in cell for cell in column) for column in columns)
-    unlike = unlike or (real and len(first) > 1 and not _rises(columns[0]))
+    apart = len(below) > 2 and all(map(_lies_far_below, tail, columns[labelled:]))
+    unlike = unlike or ((real or apart) and len(first) > 1 and not _rises(columns[0]))
     wide = len(tail) > 2 and not counts([first[0], *columns[0]], 2)
     asked = [str(name) for name in wanted.values()]
     named = any(name in first for name in asked if not name.isdecimal() or int(name) > len(first))

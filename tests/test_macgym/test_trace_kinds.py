@@ -354,6 +354,13 @@ def test_a_comma_in_a_clock_does_not_part_columns(read):
     assert readings.values.tolist() == SIZES and said(readings, "`delimiter`")
 
 
+def test_column_numbers_above_whole_readings_are_a_header(read):
+    frame = pd.DataFrame(np.transpose([SIZES[::-1], SIZES]))
+    readings = read(frame.to_csv(index=False), 2)
+    assert readings.values.tolist() == SIZES and said(readings, "`header`")
+    assert read("0,1\n30,400\n60,600\n90,800", 2).values.tolist() == [1, 400, 600, 800]
+
+
 def test_names_settle_that_commas_part_columns(read):
     content = "Time,Size\n10:00:00,400\n10:00:01,\n10:00:02,800\n10:00:03,200"
     assert read(content, "Size", time="Time", slot=1).values.tolist() == [400, 0, 800, 200]
