@@ -3,7 +3,7 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
 LOWEST := .venv-lowest
-# Torch's older builds on PyPI bring gigabytes of CUDA. To test its floor too: LOWEST_TORCH=2.6
+# Torch's older builds bring gigabytes of CUDA. To test its floor too: LOWEST_TORCH=2.6
 LOWEST_TORCH ?= 2.13.0
 QUICK_TESTS := tests/test_macgym tests/test_released.py tests/test_lab/test_cli.py \
 	tests/test_lab/test_report.py tests/test_agents/test_runs.py tests/test_agents/test_sb3.py \
