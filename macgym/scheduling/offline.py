@@ -26,6 +26,7 @@ class Offline(Scheduler):
     """
 
     stationary = False
+    foresees = True
 
     def __init__(self, law: Law, terminal: int) -> None:
         self._curve = law.curves[terminal]

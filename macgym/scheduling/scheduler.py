@@ -30,10 +30,12 @@ class Scheduler:
         stationary: Set it to False in one that remembers or draws at random, and forget in `reset`.
         pure: Set it to True to vouch that the rate depends on buffer and gain alone. Otherwise a
             score is exact only if the scheduler's code shows that.
+        foresees: Whether `run` reads draws before they come, as only a bound may.
     """
 
     stationary = True
     pure = False
+    foresees = False
 
     def __call__(self, buffer: ArrayLike, gain: float = 1.0) -> float:
         """The rate for one buffer and gain."""

@@ -135,7 +135,8 @@ def evaluate(
     for index, ((scheduler, terminal), path) in enumerate(zip(pairs, paths, strict=True)):
         with located(f"terminal {index}"):
             rates.append(scheduler.run(terminal, path))
-    return score_paths(scenario, paths, np.array(rates), law, control)[0]
+    foreseen = all(scheduler.foresees for scheduler, _ in pairs)
+    return score_paths(scenario, paths, np.array(rates), law, control, foreseen)[0]
 
 
 def exact_usage(scheduler: Scheduler, terminal: Terminal) -> Usage | None:
@@ -151,6 +152,7 @@ def score_paths(
     rates: Floats,
     law: Pricing,
     control: Sequence[Control] | None = None,
+    foreseen: bool = False,
 ) -> tuple[Evaluation, Floats]:
     """Price and audit the rates sent along some paths.
 
@@ -160,6 +162,7 @@ def score_paths(
         rates: A row for each terminal.
         law: What prices them.
         control: As for `evaluate`. It is left out where it would add to the noise.
+        foreseen: Whether the rates were planned with the whole paths in view.
 
     Returns:
         The `Evaluation`, and the weighted sum-power of each slot, without the control.
@@ -180,7 +183,7 @@ def score_paths(
         if (narrower := path_interval(scenario, paths, steadied.sum(axis=0))) < width:
             powers, power, width = steadied, float(steadied.sum(axis=0).mean()), narrower
     unmet = sum(
-        terminal.weight * unmet_power(terminal, index, law, path, sent)
+        terminal.weight * unmet_power(terminal, index, law, path, sent, foreseen)
         for index, (terminal, path, sent) in enumerate(played)
         if np.isfinite(width)
     )

@@ -51,14 +51,23 @@ def memory_slots(terminal: Terminal) -> float:
 
 
 def unmet_power(
-    terminal: Terminal, index: int, law: Pricing, path: SamplePath, rates: Floats
+    terminal: Terminal,
+    index: int,
+    law: Pricing,
+    path: SamplePath,
+    rates: Floats,
+    foreseen: bool = False,
 ) -> float:
-    """An estimate of the mean power owed to rare events that the path never met."""
+    """An estimate of the mean power owed to rare events that the path never met.
+
+    If the draws were `foreseen`, a fade that met few due bits was dodged, and not missed by luck.
+    """
 
     def price(sent: Floats) -> Floats:
         return law.received(index, sent) if isinstance(law, Law) else 4.0**sent - 1
 
-    return _unmet_draws(terminal, price, path, rates) + _unmet_fades(terminal, price, path, rates)
+    fades = 0.0 if foreseen else _unmet_fades(terminal, price, path, rates)
+    return _unmet_draws(terminal, price, path, rates) + fades
 
 
 def widened(power: float, width: float, unmet: float) -> float:

@@ -127,7 +127,10 @@ class Arena:
             with located(f"terminal {index}"):
                 scheduler = scheduler if self.raw else fastest_form(scheduler, terminal)
                 rates.append(scheduler.run(terminal, path))
-        return Played(*score_paths(self.model, self.paths, np.array(rates), scheme.law))
+        foreseen = all(scheduler.foresees for scheduler in scheme.schedulers)
+        return Played(
+            *score_paths(self.model, self.paths, np.array(rates), scheme.law, None, foreseen)
+        )
 
     @cached_property
     def clairvoyant(self) -> Evaluation:

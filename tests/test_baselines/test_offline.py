@@ -4,6 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 
+import baselines
 import macgym
 from baselines import DerivativeDirected, Immediate, Offline, Robust, Spread
 from macgym.scheduling.buffer import late_bits
@@ -40,3 +41,14 @@ def test_offline_matches_a_linear_programme_on_thin_slices(scenario, seed, tdma)
     least = optimize.linprog(costs, np.r_[sent_by, -sent_by], np.r_[there, -due], bounds=(0, 1)).fun
     spent = law.power(0, Offline(law, 0).run(terminal, path), path.gains).sum()
     assert spent == pytest.approx(least, rel=1e-3, abs=1e-9)
+
+
+def test_its_interval_covers_and_leaves_no_room_for_fades_that_it_dodges():
+    scheme = baselines.build("offline", "mixed-three")
+
+    def scored(slots, seed):
+        return macgym.evaluate("mixed-three", scheme.schedulers, scheme.law, slots=slots, seed=seed)
+
+    truth, trials = scored(1_000_000, 100).power, [scored(5000, seed) for seed in range(40)]
+    assert np.mean([abs(each.power - truth) < each.ci95 for each in trials]) >= 0.9
+    assert np.median([each.ci95 for each in trials]) < 4 * np.std([each.power for each in trials])
