@@ -49,6 +49,6 @@ def test_its_interval_covers_and_leaves_no_room_for_fades_that_it_dodges():
     def scored(slots, seed):
         return macgym.evaluate("mixed-three", scheme.schedulers, scheme.law, slots=slots, seed=seed)
 
-    truth, trials = scored(1_000_000, 100).power, [scored(5000, seed) for seed in range(40)]
+    truth, trials = scored(2_000_000, 999).power, [scored(5000, seed) for seed in range(200)]
     assert np.mean([abs(each.power - truth) < each.ci95 for each in trials]) >= 0.9
     assert np.median([each.ci95 for each in trials]) < 4 * np.std([each.power for each in trials])
