@@ -50,8 +50,8 @@ AT_REAL_RATES = [
 ]
 PAST_THE_SOLVERS = [
     Plan("pathwise", _PATHWISE, ["patient"], [], 3),
-    Plan("pathwise --steps 3000000", replace(_PATHWISE, steps=3_000_000), ["deadline-200"], [], 1),
-    Plan("pathwise --steps 1000000", replace(_PATHWISE, steps=1_000_000), [], ["crowd"], 1),
+    Plan("pathwise --steps 3000000", replace(_PATHWISE, steps=3_000_000), ["deadline-200"], [], 3),
+    Plan("pathwise --steps 1000000", replace(_PATHWISE, steps=1_000_000), ["crowd"], [], 3),
 ]
 ONLINE = [
     ("post-decision", "fixed", 5000, ["smooth", "fading-3", "deep-fades"]),

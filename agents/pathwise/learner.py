@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from agents.learner import Task
+from agents.pathwise.finish import finished_law
 from agents.pathwise.gradient import marginal_costs, price
 from agents.pathwise.network import Networks
 from agents.pathwise.samples import Sampler
@@ -25,9 +26,11 @@ from agents.pathwise.start import views_and_law
 from agents.store.archive import pack, unpack
 from macgym import InputError, Law, LimitError, Scheduler
 from macgym.errors import require_count, unknown
+from macgym.sources.paths import SamplePath
 from macgym.support.arrays import Floats
 
 _SCALING_SLOTS = 1 << 16
+_FINISHING_SLOTS = 1 << 19
 _WARM_UP_UPDATES = 20
 #: A gradient is cut to this many times its usual length.
 _CLIP = 4.0
@@ -79,6 +82,7 @@ class Pathwise:
         shape = (len(terminals), self._slots, self._windows)
         self._rollout = Rollout(np.zeros((*shape, inputs), np.float32), *np.zeros((3, *shape)))
         self._updates = 0
+        self._finished: Law | None = None
         #: Running figures for each network and, last, for the law: the logarithm of its prices
         #: or power, and the length of its gradient.
         self._levels, self._lengths = np.zeros((2, len(terminals) + 1))
@@ -90,8 +94,11 @@ class Pathwise:
 
     @property
     def law(self) -> Law:
-        """The law that has been learned so far."""
-        return self._law.export()
+        """The law that has been learned so far. At the end it may be the sort of fresh samples."""
+        if self.steps_done < self._task.steps or not self._chosen["law_learning_rate"]:
+            return self._law.export()
+        self._finished = self._finished or self._last_law()
+        return self._finished
 
     def schedulers(self) -> list[Scheduler]:
         """What each terminal has learned so far."""
@@ -123,7 +130,7 @@ class Pathwise:
     def load(self, files: Sequence[Mapping[str, bytes]]) -> None:
         """Go back to what `save` gave."""
         state = unpack(files[0]["state.npz"])
-        self._updates = int(state["updates"])
+        self._updates, self._finished = int(state["updates"]), None
         self._levels, self._lengths = state["levels"], state["lengths"]
         for place, parameter in enumerate(self._parameters):
             parameter.data.copy_(torch.from_numpy(state[f"value_{place}"]))
@@ -132,6 +139,18 @@ class Pathwise:
                 for name in ("step", "exp_avg", "exp_avg_sq")
                 if self._updates
             }
+
+    def _last_law(self) -> Law:
+        sampler = self._sampler(np.random.default_rng([self._task.seed, self._task.steps]))
+        count = max(2, min(_FINISHING_SLOTS, self._task.steps // 8) // self._slots)
+        arrivals, gains = sampler.windows(self._slots, count)
+        terminals, rates = self._task.scenario.terminals, np.empty(arrivals.shape)
+        for index, scheduler in enumerate(self.schedulers()):
+            for window in range(count):
+                path = SamplePath(arrivals[index, :, window], gains[index, :, window])
+                rates[index, :, window] = scheduler.run(terminals[index], path)
+        weights, edge = self._worth.ravel().tolist(), self._edge
+        return finished_law(self._law.export(), weights, rates[:, edge:], gains[:, edge:])
 
     def _sampler(self, generator: np.random.Generator) -> Sampler:
         return Sampler(self._task, self._chosen["jitter"], generator)
@@ -172,7 +191,7 @@ class Pathwise:
         for parameter, gradient in zip(self._parameters, (*networks, law), strict=True):
             parameter.grad = gradient.contiguous()
         decay = (1 + math.cos(math.pi * self.steps_done / self._task.steps)) / 2
-        self._updates += 1
+        self._updates, self._finished = self._updates + 1, None
         pace = decay * min(self._updates / _WARM_UP_UPDATES, 1)
         names = ("learning_rate", "law_learning_rate")
         for group, name in zip(self._optimizer.param_groups, names, strict=True):

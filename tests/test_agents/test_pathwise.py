@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import macgym
 from agents.learner import Task
 from agents.pathwise.differentiable import DifferentiableBuffer, DifferentiableLaw
+from agents.pathwise.finish import finished_law
 from agents.pathwise.gradient import marginal_costs, price
 from agents.pathwise.learner import Pathwise
 from agents.pathwise.network import Networks
@@ -178,7 +179,11 @@ def test_it_comes_near_the_real_optimum_under_memory_at_any_scale_of_gain():
 def test_at_deadline_one_it_learns_the_sorted_law():
     scenario = Scenario.load("unit-delay")
     learner = trained(scenario, 1_500_000, width=1)
-    assert 90 <= macgym.evaluate(scenario, learner.schedulers(), learner.law).power < 90.5
+    soft, final = (
+        macgym.evaluate(scenario, learner.schedulers(), law).power
+        for law in (learner._law.export(), learner.law)
+    )
+    assert 90 <= soft < 90.5 and final == pytest.approx(90)
 
 
 @pytest.mark.parametrize(
@@ -198,6 +203,19 @@ def test_extreme_scenarios_train_without_outage_or_late_bit(terminals):
     score = macgym.evaluate(scenario, learner.schedulers(), learner.law, exact=False, slots=2000)
     assert np.isfinite(score.power)
     assert (score.outages, score.late) == (0, 0)
+
+
+def test_the_last_sort_replaces_a_soft_law_but_not_a_best_one():
+    scenario = Scenario.load("unit-delay")
+    paths, best = sample_paths(scenario, 20_000), macgym.solve(scenario).law
+    rates, gains = np.reshape(
+        [(path.arrivals, path.gains) for path in paths], (2, 2, 50, -1)
+    ).swapaxes(0, 1)
+    sort = finished_law(macgym.SharedLaw([[0.5, 0.5]], 1), [1, 1], rates, gains)
+    assert macgym.evaluate(scenario, Robust(), sort, paths=paths).power == pytest.approx(
+        macgym.evaluate(scenario, Robust(), best, paths=paths).power
+    )
+    assert finished_law(best, [1, 1], rates, gains) is best
 
 
 def test_a_seed_gives_one_result_whatever_the_threads():
