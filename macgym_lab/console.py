@@ -4,7 +4,7 @@ import io
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from typing import Any, TextIO
 
 from rich import box, progress, table
@@ -115,9 +115,7 @@ def progress_bar(title: str) -> Iterator[Update]:
         progress.TimeElapsedColumn(),
         progress.TextColumn("{task.fields[stage]}", markup=False),
     )
-    bar = progress.Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal
-    )
+    bar = progress.Progress(*columns, console=console, transient=True)
     task, last_line = bar.add_task(title, total=None, stage=""), bar.get_time()
 
     def update(done: float, total: float | None, stage: str) -> None:
@@ -127,5 +125,6 @@ def progress_bar(title: str) -> Iterator[Update]:
             last_line = bar.get_time()
             console.print(f"{title}: {f'{done / total:.0%}, ' if total else ''}{stage}")
 
-    with bar:
+    # Older versions of Rich print an empty line when a bar stops, even a disabled one.
+    with bar if console.is_terminal else nullcontext():
         yield update

@@ -89,7 +89,7 @@ def takes_config(**defaults: Any) -> Callable[[_Init], _Init]:
             for name in config.keys() - names:
                 raise unknown("environment argument", name, names)
             # RLlib numbers its remote workers from 1, and the copies within each from 0.
-            worker = max(getattr(config, "worker_index", 0) - 1, 0)
+            worker = (getattr(config, "worker_index", 0) or 1) - 1
             workers = max(getattr(config, "num_workers", 0) or 0, worker + 1)
             index = (
                 checked_copy_index(None) or getattr(config, "vector_index", 0) * workers + worker

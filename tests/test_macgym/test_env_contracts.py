@@ -184,6 +184,8 @@ def test_one_dict_may_hold_all_arguments():
     env = TerminalEnv(Context(scenario=RAMP, replay=True))
     assert env.reset()[0].tolist() == [2]
     assert [env.step(0)[3] for _ in range(1000)] == [False] * 999 + [True]
+    Context.worker_index = Context.num_workers = None  # As in an EnvRunner built by hand.
+    assert TerminalEnv(Context(scenario=RAMP, replay=True)).reset()[0].tolist() == [0]
     assert macgym.TerminalVectorEnv({"num_envs": 3}).reset()[0].shape[0] == 3
     assert TerminalEnv({}).scenario.name == "starter"
     assert len(parallel_env({"scenario": "mixed-three", "max_cycles": 5}).possible_agents) == 3
