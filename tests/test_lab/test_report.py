@@ -47,7 +47,7 @@ def test_names_stay_plain_text(name, tmp_path):
     assert row["scenario"] == row["scheme"] == "'" + name.strip().replace(";", ",")
 
 
-@pytest.mark.filterwarnings("error", "ignore::DeprecationWarning:matplotlib")
+@pytest.mark.filterwarnings("error", "ignore::DeprecationWarning:(matplotlib|pyparsing)")
 @pytest.mark.parametrize(
     "terminals",
     [
