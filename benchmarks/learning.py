@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from agents import OnlineSettings, Result, Settings, run_online, train
+from benchmarks.real import random_scenario
 from macgym import Scenario, Terminal, solve
 from macgym.support.storage import to_json, write_atomically
 from macgym_lab.console import progress_bar
@@ -45,6 +46,7 @@ ON_THE_GRID = [
 _PATHWISE = Settings("pathwise")
 AT_REAL_RATES = [
     Plan("pathwise", _PATHWISE, ["fading-3", "fading-2", "near-far", "slow-fades"], [], 3),
+    Plan("pathwise", _PATHWISE, [], [f"random-{seed}" for seed in range(106, 114)], 1),
     Plan("ppo --rates real", Settings("ppo", rates="real"), ["fading-3"], [], 3),
     Plan("sac --rates real", Settings("sac", rates="real"), ["fading-3"], [], 3),
 ]
@@ -63,7 +65,9 @@ ONLINE = [
 
 
 def scenario_named(name: str) -> Scenario:
-    """A file in benchmarks/scenarios, the crowd of 30 terminals, or else a built-in."""
+    """A file in benchmarks/scenarios, a random one, the crowd of 30 terminals, or a built-in."""
+    if name.startswith("random-"):
+        return random_scenario(int(name.removeprefix("random-")))
     if name == "crowd":
         bursts = {"values": [0, 0.25, 0.5], "probabilities": [0.7, 0.2, 0.1]}
         terminals = [Terminal(bursts, [1 + at, 4 + 4 * at], 2 + at % 3) for at in range(30)]
