@@ -24,7 +24,7 @@ install: .venv/installed
 
 demo: install
 	$(BIN)/macgym solve fading-3 --rates real
-	$(BIN)/macgym train fading-3 --agent pathwise --out runs/demo --force
+	$(BIN)/macgym train fading-3 --agent pathwise --steps 5000000 --out runs/demo --force
 	$(BIN)/macgym compare fading-3 --run runs/demo --out runs/demo-report
 
 test: lint
