@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS)
 
 LOWEST := .venv-lowest
 # Torch's older builds bring gigabytes of CUDA. To test its floor too: LOWEST_TORCH=2.6

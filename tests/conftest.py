@@ -13,3 +13,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    # The manual's samples take longest. Run last, they would leave the other worker idle.
+    items.sort(key=lambda item: item.path.name != "test_docs.py")
