@@ -143,7 +143,7 @@ def test_missing_readings_are_counted(read):
         ("", {}, "holds no numbers"),
         ("a\n-\n", {}, "holds no"),
         (b"PK\x03\x04", {}, "workbook"),
-        (gzip.compress(b"1\n2\n")[:-5], {}, "damaged gzip"),
+        (gzip.compress(b"1\n2\n", mtime=0)[:-5], {}, "damaged gzip"),
         ("t,s\n0,1\n", {"time": "t"}, "both `time` and `slot`"),
         ("t,s\n0,1\n1e9,1\n", {"column": "s", "time": "t", "slot": 0.01}, "slot: "),
     ],
