@@ -212,7 +212,8 @@ class SuiteResult:
             notes.append(f"No overall score, since these failed: {'; '.join(self.failures)}.")
         elif not has_interval:
             notes.append(
-                "The overall interval needs two seeds that differ, and a task's needs three."
+                "The overall interval needs two seeds that differ, and a task's needs three. "
+                "Part of the suite gets no overall interval, unless it is a single task."
             )
         return notes
 
