@@ -13,7 +13,8 @@ from macgym.errors import InputError, located
 from macgym.scenario.amounts import MODEL_UNIT, decibel_sign, parse_gain, parse_rate, rate_per_unit
 from macgym.scenario.link import Link
 from macgym.scenario.models import parse_model
-from macgym.scenario.schema import TraceTable, ValuesTable, as_list, checked, parse_number
+from macgym.scenario.schema import ValuesTable, as_list, checked, parse_number
+from macgym.scenario.trace_table import TraceTable
 from macgym.sources.distribution import Distribution
 from macgym.sources.models.traffic import Frames
 from macgym.sources.recording import Trace

@@ -3,12 +3,14 @@
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from macgym.errors import InputError, unknown
-from macgym.support.units import DURATION, split_quantity
+from macgym.support.aliases import moved_names
+
+__getattr__ = moved_names(__name__, TraceTable="macgym.scenario.trace_table")
 
 
 def parse_number(value: object) -> float:
@@ -48,15 +50,6 @@ def _parse_whole(value: object) -> int:
 
 def _parse_column(value: object) -> object:
     return value if isinstance(value, str) else _parse_whole(value)
-
-
-def _parse_slot(value: object) -> object:
-    if value is None:
-        return None
-    length = DURATION.parse(value) if split_quantity(value) else parse_number(value)
-    if length <= 0:
-        raise InputError(f"should be greater than 0, not {value!r}")
-    return value if split_quantity(value) else length
 
 
 def _parse_unit(value: object) -> object:
@@ -100,33 +93,6 @@ class ValuesTable(Table):
     unit: Unit | None = None
     series: str | None = None
     readings: str | None = None
-
-
-class TraceTable(Table):
-    """A recording: where it is, how to read it, and how to turn it into a source."""
-
-    trace: Any
-    column: Column | None = None
-    mean: Any = None
-    scale: Positive | None = None
-    levels: Count | None = None
-    memory: bool = False
-    unit: Unit | None = None
-    time: Column | None = None
-    slot: Annotated[Any, BeforeValidator(_parse_slot)] = None
-    where: dict[Any, Any] | None = None
-    gaps: Any = None
-    time_unit: str | None = None
-    time_format: str | None = None
-    header: bool | None = None
-    flatten: bool = False
-    transpose: bool = False
-    ragged: bool = False
-    sheet: Column | None = None
-    variable: str | None = None
-    delimiter: str | None = None
-    decimal: Literal[".", ","] | None = None
-    encoding: str | None = None
 
 
 class TerminalTable(Table):

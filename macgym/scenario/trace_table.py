@@ -4,8 +4,10 @@ import math
 import os
 from dataclasses import replace
 from pathlib import Path
+from typing import Annotated, Any, Literal
 
 import numpy as np
+from pydantic import BeforeValidator
 
 from macgym.errors import InputError, located
 from macgym.scenario.amounts import (
@@ -16,9 +18,9 @@ from macgym.scenario.amounts import (
     rate_per_unit,
 )
 from macgym.scenario.link import Link
-from macgym.scenario.schema import TraceTable
+from macgym.scenario.schema import Column, Count, Positive, Table, Unit, parse_number
 from macgym.support.arrays import Floats
-from macgym.support.units import DATA_RATE, SIZE
+from macgym.support.units import DATA_RATE, DURATION, SIZE, split_quantity
 from macgym.traces import Readings, read_trace
 from macgym.traces.reader import DECIBEL_UNITS, Sign
 
@@ -27,6 +29,42 @@ MAX_CHAIN_LEVELS = 64
 _CAPTURE_SUFFIXES = {".pcap", ".pcapng", ".cap"}
 #: The keys that are not passed on to the reader.
 _SOURCE_KEYS = ("trace", "slot", "mean", "scale", "levels", "memory", "unit")
+
+
+def _parse_slot(value: object) -> object:
+    if value is None:
+        return None
+    length = DURATION.parse(value) if split_quantity(value) else parse_number(value)
+    if length <= 0:
+        raise InputError(f"should be greater than 0, not {value!r}")
+    return value if split_quantity(value) else length
+
+
+class TraceTable(Table):
+    """A recording: where it is, how to read it, and how to turn it into a source."""
+
+    trace: Any
+    column: Column | None = None
+    mean: Any = None
+    scale: Positive | None = None
+    levels: Count | None = None
+    memory: bool = False
+    unit: Unit | None = None
+    time: Column | None = None
+    slot: Annotated[Any, BeforeValidator(_parse_slot)] = None
+    where: dict[Any, Any] | None = None
+    gaps: Any = None
+    time_unit: str | None = None
+    time_format: str | None = None
+    header: bool | None = None
+    flatten: bool = False
+    transpose: bool = False
+    ragged: bool = False
+    sheet: Column | None = None
+    variable: str | None = None
+    delimiter: str | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
 
 
 def read_series(

@@ -7,8 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from macgym.scenario.link import Link
-from macgym.scenario.schema import TraceTable
-from macgym.scenario.trace_table import read_series
+from macgym.scenario.trace_table import TraceTable, read_series
 from macgym.sources import fitting
 from macgym.sources.distribution import Distribution
 from macgym.support.arrays import Floats

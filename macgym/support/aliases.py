@@ -78,6 +78,17 @@ def moved_attributes(package: str) -> Callable[[str], ModuleType]:
     return find
 
 
+def moved_names(module: str, **homes: str) -> Callable[[str], Any]:
+    """A module's `__getattr__`, which finds each released name in the module that it moved to."""
+
+    def find(name: str) -> Any:
+        if name not in homes:
+            raise AttributeError(f"module {module!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(homes[name]), name)
+
+    return find
+
+
 def renamed_arguments(**new_names: str) -> Callable[[_Callable], _Callable]:
     """Let a function take each keyword by its released name too."""
 
