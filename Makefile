@@ -9,7 +9,7 @@ QUICK_TESTS := tests/test_macgym tests/test_released.py tests/test_lab/test_cli.
 	tests/test_lab/test_report.py tests/test_agents/test_runs.py tests/test_agents/test_sb3.py \
 	tests/test_agents/test_score.py
 
-.PHONY: install demo test lint test-lowest check-install check-lowest-gymnasium docs \
+.PHONY: install demo test test-slow lint test-lowest check-install check-lowest-gymnasium docs \
 	bench bench-learning bench-scoring figure
 
 install: .venv/installed
@@ -28,7 +28,10 @@ demo: install
 	$(BIN)/macgym compare fading-3 --run runs/demo --out runs/demo-report
 
 test: lint
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: install
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 lint: install
 	$(BIN)/ruff check .
@@ -45,7 +48,8 @@ $(LOWEST)/installed: pyproject.toml
 
 # Another Numba must not share the disk cache.
 test-lowest: $(LOWEST)/installed
-	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=$(CURDIR)/$(LOWEST)/numba $(LOWEST)/bin/pytest -q $(QUICK_TESTS)
+	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=$(CURDIR)/$(LOWEST)/numba $(LOWEST)/bin/pytest -q \
+		-m "not slow" $(QUICK_TESTS)
 
 check-lowest-gymnasium: install
 	bash .ci/check-lowest-gymnasium

@@ -7,7 +7,7 @@ from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_text())["project"]
 extras = project["optional-dependencies"]
-for requirement in [*project["dependencies"], *extras["files"], *extras["sweep"]]:
+for requirement in project["dependencies"] + extras["export"] + extras["files"] + extras["sweep"]:
     floor = re.match(r"([\w-]+)(?:\[.*\])?>=([\d.]+)", requirement)
     if floor is None:
         sys.exit(f"{requirement} states no lowest version")

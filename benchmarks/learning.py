@@ -17,9 +17,9 @@ from agents import OnlineSettings, Result, Settings, run_online, train
 from benchmarks.real import random_scenario
 from macgym import Scenario, Terminal, solve
 from macgym.support.storage import to_json, write_atomically
-from macgym_lab.console import progress_bar
-from macgym_lab.seeds import Summary, in_parallel
-from macgym_lab.tables import percent, power_text
+from macgym_lab.jobs.seeds import Summary, in_parallel
+from macgym_lab.output.console import progress_bar
+from macgym_lab.output.tables import percent, power_text
 
 SEEDS = 5
 _Figure = TypeVar("_Figure")

@@ -22,7 +22,7 @@ from macgym import Scenario, Terminal
 from macgym.solver import forget_solutions
 from macgym.solver.via import TOLERANCE
 from macgym.sources.paths import sample_paths
-from macgym_lab.seeds import cores
+from macgym_lab.jobs.seeds import cores
 
 Row = tuple[str, str, str]
 FINE_GRIDS = ("half-gain-tenth", "twins-quarter", "smooth", "fading-2-quarter")

@@ -46,6 +46,15 @@ MOVED_MODULES = {
     "macgym.states": "macgym.scheduling.states",
     "macgym.storage": "macgym.support.storage",
     "macgym.traffic": "macgym.sources.paths",
+    "macgym_lab.cluster": "macgym_lab.jobs.cluster",
+    "macgym_lab.console": "macgym_lab.output.console",
+    "macgym_lab.folders": "macgym_lab.output.folders",
+    "macgym_lab.plots.suite": "macgym_lab.suite.plot",
+    "macgym_lab.readings": "macgym_lab.describe.readings",
+    "macgym_lab.seeds": "macgym_lab.jobs.seeds",
+    "macgym_lab.sweep": "macgym_lab.experiments.sweep",
+    "macgym_lab.tables": "macgym_lab.output.tables",
+    "macgym_lab.training_results": "macgym_lab.describe.training",
 }
 
 _Callable = TypeVar("_Callable", bound=Callable[..., Any])
@@ -64,7 +73,8 @@ class _MovedModules:
         sys.modules[module.__name__] = importlib.import_module(MOVED_MODULES[module.__name__])
 
 
-sys.meta_path.append(_MovedModules())
+IMPORTER = _MovedModules()
+sys.meta_path.append(IMPORTER)
 
 
 def moved_attributes(package: str) -> Callable[[str], ModuleType]:

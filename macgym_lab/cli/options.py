@@ -20,6 +20,7 @@ OUTPUT = "Output"
 
 #: Listed here because the registry takes a second to import. A test keeps the two equal.
 AGENT_NAMES = ("pathwise", "ppo", "sac", "dqn", "q-learning", "post-decision", "plug-in")
+AGENT_LIST = ", ".join(AGENT_NAMES)
 SCENARIO_HELP = "A built-in name, a TOML file, a saved run's folder or a suite task's id."
 
 
@@ -31,6 +32,11 @@ def option(group: str, metavar: str, text: str, *spellings: str, **checks: Any) 
 def flag(group: str, spelling: str, text: str) -> Any:
     """An option that takes no value, listed under the heading `group`."""
     return Option(spelling, help=text, rich_help_panel=group)
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that the user set."""
+    return {name: each for name, each in options.items() if each is not None and each is not False}
 
 
 ScenarioName = Annotated[str, Argument(metavar="SCENARIO", help=SCENARIO_HELP)]
@@ -58,6 +64,14 @@ Rates = Annotated[
 ]
 TimeLimit = Annotated[
     float | None, option(SOLVER, "SECONDS", "Search this long, instead of a fixed amount of work.")
+]
+Bound = Annotated[
+    str,
+    option(
+        SOLVER,
+        "foresight|clairvoyant",
+        "Past the solver: the tight bound, which takes minutes once, or the quick and loose one.",
+    ),
 ]
 Steps = Annotated[
     int | None, option(LEARNING, "N", "Steps for each terminal. Default: the agent's budget.")

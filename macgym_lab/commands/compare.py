@@ -5,8 +5,8 @@ from typing import Any
 
 from macgym_lab.commands.inputs import load_scenario
 from macgym_lab.comparison import compare
-from macgym_lab.console import emit, progress_bar, say, show
-from macgym_lab.folders import OutFolder
+from macgym_lab.output.console import emit, progress_bar, say, show
+from macgym_lab.output.folders import OutFolder
 
 
 def run(name: str, step: str | None, out: Path | None, as_json: bool, **options: Any) -> None:

@@ -8,8 +8,8 @@ from typing import Any
 from macgym import InputError, Scenario
 from macgym.envs.tasks import find_task
 from macgym.errors import require_count
-from macgym_lab.console import say
-from macgym_lab.readings import reading_notes
+from macgym_lab.describe.readings import reading_notes
+from macgym_lab.output.console import say
 
 
 def load_scenario(name: str, step: str | None, as_json: bool, raw: bool = False) -> Scenario:

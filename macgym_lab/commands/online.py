@@ -10,13 +10,13 @@ from agents.loops.online import OnlineResult
 from macgym import InputError, Scenario
 from macgym.support.storage import to_csv, to_json
 from macgym_lab.commands.inputs import load_scenario, seed_range
-from macgym_lab.console import emit, progress_bar, show
 from macgym_lab.describe import OFF_GRID_NOTE
-from macgym_lab.folders import OutFolder, new_folder
+from macgym_lab.jobs.seeds import Summary, in_parallel
+from macgym_lab.output.console import emit, progress_bar, show
+from macgym_lab.output.folders import OutFolder, new_folder
+from macgym_lab.output.tables import Table, dbm_text, percent, power_text
 from macgym_lab.plots import png
 from macgym_lab.plots.learning import online_figure
-from macgym_lab.seeds import Summary, in_parallel
-from macgym_lab.tables import Table, dbm_text, percent, power_text
 
 
 def run(

@@ -5,8 +5,8 @@ import sys
 from macgym import Scenario, builtin_names
 from macgym.errors import unknown
 from macgym.scenario.files import locate
-from macgym_lab.console import emit, show
-from macgym_lab.tables import Table
+from macgym_lab.output.console import emit, show
+from macgym_lab.output.tables import Table
 
 
 def run(name: str | None, as_json: bool) -> None:

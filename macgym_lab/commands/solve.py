@@ -7,8 +7,8 @@ from macgym import LimitError, Scenario, Solution, estimate, solve
 from macgym.solver import RealSolution, real_reachable
 from macgym_lab import describe
 from macgym_lab.commands.inputs import load_scenario
-from macgym_lab.console import emit, progress_bar, show
-from macgym_lab.tables import Table, dbm_text, facts
+from macgym_lab.output.console import emit, progress_bar, show
+from macgym_lab.output.tables import Table, dbm_text, facts
 
 _STOPPED = {
     "work": "The search used up its fixed amount of work; --time-limit searches longer.",

@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from macgym.errors import unknown
-from macgym_lab.console import emit, progress_bar, show
+from macgym_lab.output.console import emit, progress_bar, show
+from macgym_lab.output.tables import Table
 from macgym_lab.report import save_studies
 from macgym_lab.studies import STUDIES
-from macgym_lab.tables import Table
 
 
 def run(name: str | None, out: Path, list_only: bool, as_json: bool) -> None:

@@ -8,9 +8,9 @@ from typing import Any
 from macgym import InputError
 from macgym.envs.tasks import TASKS, find_task
 from macgym_lab.commands.inputs import parse_overrides, seed_range
-from macgym_lab.console import emit, progress_bar, results_only, show
-from macgym_lab.folders import new_folder
-from macgym_lab.tables import Table
+from macgym_lab.output.console import emit, progress_bar, results_only, show
+from macgym_lab.output.folders import new_folder
+from macgym_lab.output.tables import Table
 
 
 def list_tasks(names: Sequence[str] | None, as_json: bool) -> None:

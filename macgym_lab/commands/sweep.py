@@ -12,11 +12,11 @@ from macgym import InputError
 from macgym.solver.solution import relative_gap
 from macgym.support.storage import to_csv
 from macgym_lab.commands.inputs import load_scenario, parse_overrides, seed_range
-from macgym_lab.console import emit, progress_bar, show
-from macgym_lab.folders import OutFolder
-from macgym_lab.seeds import Summary
-from macgym_lab.sweep import Outcome, plan, run_sweep
-from macgym_lab.tables import MISSING, Table, percent
+from macgym_lab.experiments.sweep import Outcome, plan, run_sweep
+from macgym_lab.jobs.seeds import Summary
+from macgym_lab.output.console import emit, progress_bar, show
+from macgym_lab.output.folders import OutFolder
+from macgym_lab.output.tables import MISSING, Table, percent
 
 _HEADINGS = ["scenario", "agent", "seeds", "median gap", "95% interval", "worst", "untrained", "DD"]
 

@@ -12,13 +12,13 @@ from agents.store.runs import RunFolder
 from macgym import InputError, Scenario
 from macgym.support.storage import to_json
 from macgym_lab.commands.inputs import load_scenario, parse_overrides, seed_range
-from macgym_lab.console import emit, progress_bar, say, show
-from macgym_lab.folders import OutFolder, new_folder
+from macgym_lab.describe.training import training_json, training_table
+from macgym_lab.jobs.seeds import in_parallel
+from macgym_lab.output.console import emit, progress_bar, say, show
+from macgym_lab.output.folders import OutFolder, new_folder
+from macgym_lab.output.tables import percent
 from macgym_lab.plots import png
 from macgym_lab.plots.learning import learning_figure
-from macgym_lab.seeds import in_parallel
-from macgym_lab.tables import percent
-from macgym_lab.training_results import training_json, training_table
 
 
 def run(

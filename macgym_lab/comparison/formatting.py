@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 from macgym_lab.describe import optimum_caveat, real_caveat
-from macgym_lab.tables import MISSING, Table, dbm_text, percent, power_text
+from macgym_lab.output.tables import MISSING, Table, dbm_text, percent, power_text
 
 if TYPE_CHECKING:
     from macgym_lab.comparison.results import Comparison, Row

@@ -7,8 +7,8 @@ from typing import Any
 from macgym import Scenario, Solution
 from macgym.solver import RealSolution
 from macgym_lab.comparison.formatting import comparison_tables
-from macgym_lab.console import as_text
-from macgym_lab.tables import Table
+from macgym_lab.output.console import as_text
+from macgym_lab.output.tables import Table
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from macgym_lab.comparison.arena import Arena, Played
 from macgym_lab.comparison.formatting import decibels, reading_guide
 from macgym_lab.comparison.own_rows import OwnRow, own_row, saved_run
 from macgym_lab.comparison.results import Comparison, Row
-from macgym_lab.console import Update
+from macgym_lab.output.console import Update
 
 #: The row of the clairvoyant bound, which is no scheme: it has no schedulers.
 CLAIRVOYANT = "clairvoyant"

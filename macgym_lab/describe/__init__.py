@@ -8,6 +8,7 @@ from macgym_lab.describe.laws import (
     real_caveat,
     shares_table,
 )
+from macgym_lab.describe.readings import reading_notes
 from macgym_lab.describe.schedulers import (
     RateGrid,
     Sample,
@@ -24,7 +25,6 @@ from macgym_lab.describe.sources import (
     transitions_table,
     values_text,
 )
-from macgym_lab.readings import reading_notes
 
 __all__ = [
     "OFF_GRID_NOTE",

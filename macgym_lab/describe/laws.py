@@ -9,7 +9,7 @@ from macgym import Law, SharedLaw, Solution, StackLaw
 from macgym.law.curve import LN4
 from macgym.solver import RealSolution
 from macgym_lab.describe.schedulers import Sample
-from macgym_lab.tables import Table
+from macgym_lab.output.tables import Table
 
 OFF_GRID_NOTE = "Real rates off the grid can fairly beat the grid's optimum."
 _MAX_LISTED_LAYERS = 60

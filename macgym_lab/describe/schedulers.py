@@ -10,7 +10,7 @@ from macgym.scoring.chain import state_shares
 from macgym.sources.paths import sample_paths
 from macgym.support.arrays import Floats
 from macgym_lab.describe.sources import gain_text
-from macgym_lab.tables import MISSING, Table
+from macgym_lab.output.tables import MISSING, Table
 
 #: The length of the simulation that pictures and tables of real-rate schedulers are made from.
 SAMPLED_SLOTS = 20_000

@@ -7,8 +7,8 @@ import numpy as np
 
 from macgym import Scenario, Terminal
 from macgym.scenario import Distribution
-from macgym_lab.readings import reading_notes
-from macgym_lab.tables import Table
+from macgym_lab.describe.readings import reading_notes
+from macgym_lab.output.tables import Table
 
 
 def gain_text(gain: float, terminal: Terminal, digits: int = 3) -> str:

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from macgym_lab.comparison import Comparison, Row
 from macgym_lab.comparison.formatting import comparison_title, decibels, leading_gap
+from macgym_lab.output.tables import percent
 from macgym_lab.plots import COLOURS, panels, plain
-from macgym_lab.tables import percent
 
 
 def comparison_figure(comparison: Comparison) -> Figure:

@@ -13,8 +13,8 @@ from macgym import Scenario
 from macgym.solver.solution import relative_gap
 from macgym.support.arrays import Floats
 from macgym_lab.comparison import compare
+from macgym_lab.output.tables import percent
 from macgym_lab.plots import COLOURS, panels, plain
-from macgym_lab.tables import percent
 
 #: Within this many per cent of zero the gap's axis is linear, so that 0 and below can be shown.
 _LINEAR_PERCENT = 0.1

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 import baselines
 from macgym import Scenario, evaluate, solve, tdma_law
 from macgym.solver import real_response
+from macgym_lab.output.tables import Table, power_text
 from macgym_lab.plots import colour, panels
-from macgym_lab.tables import Table, power_text
 
 SLOTS = 1_000_000
 REAL_TOLERANCE = 1e-3

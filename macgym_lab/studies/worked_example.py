@@ -6,10 +6,10 @@ import numpy as np
 
 from macgym import solve
 from macgym_lab.describe import layers_table, scheduler_table
+from macgym_lab.output.tables import facts
 from macgym_lab.plots import COLOURS, panels
 from macgym_lab.plots.solution import draw_scheduler, draw_stack
 from macgym_lab.studies.curves import Findings
-from macgym_lab.tables import facts
 
 
 def worked_example() -> Findings:

@@ -4,9 +4,9 @@ import os
 
 from macgym.support.storage import to_csv, to_json
 from macgym_lab.describe import scenario_table
-from macgym_lab.folders import OutFolder
+from macgym_lab.output.folders import OutFolder
+from macgym_lab.output.tables import Table, power_text
 from macgym_lab.suite.results import SuiteResult, score_text
-from macgym_lab.tables import Table, power_text
 
 SUITE_FILES = ("suite.csv", "suite.json", "suite.png", "report.html")
 
@@ -22,8 +22,8 @@ def save_suite(result: SuiteResult, out: str | os.PathLike[str]) -> None:
         InputError: If a file of yours has one of those names, or the folder cannot be written.
     """
     from macgym_lab.plots import png
-    from macgym_lab.plots.suite import suite_figure
     from macgym_lab.report import Section, render
+    from macgym_lab.suite.plot import suite_figure
 
     folder, chart = OutFolder(out, SUITE_FILES), png(suite_figure(result))
     about = "The interquartile mean is the mean of the middle half of all tasks' and seeds' scores."

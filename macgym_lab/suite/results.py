@@ -8,9 +8,9 @@ from typing import Any
 
 from macgym.envs.tasks import SuiteTask
 from macgym.scoring.intervals import median_interval
-from macgym_lab.console import as_text
+from macgym_lab.output.console import as_text
+from macgym_lab.output.tables import MISSING, Table
 from macgym_lab.suite.statistics import interquartile_mean, iqm_interval
-from macgym_lab.tables import MISSING, Table
 
 #: The attribute of a `SeedScore` that holds the score of each thing that is shown.
 SCORES = {"trained": "score", "untrained": "untrained_score", "tuned DD": "dd_score"}

@@ -18,10 +18,10 @@ from macgym import InputError, Law
 from macgym.envs.tasks import TASKS, SuiteTask, find_task
 from macgym.errors import require_count
 from macgym.support.storage import to_json
-from macgym_lab.cluster import fill_folders, read_all, scratch_folder
 from macgym_lab.comparison import compare
-from macgym_lab.console import Update
-from macgym_lab.folders import OutFolder, slug
+from macgym_lab.jobs.cluster import fill_folders, read_all, scratch_folder
+from macgym_lab.output.console import Update
+from macgym_lab.output.folders import OutFolder, slug
 from macgym_lab.suite.contestants import Contestant, OwnAgent, blaming, contestant_for
 from macgym_lab.suite.report import SUITE_FILES, save_suite
 from macgym_lab.suite.results import SeedScore, SuiteResult, TaskScore

@@ -15,9 +15,9 @@ from agents.loops.teams import derived_seed
 from baselines import tuning
 from macgym import InputError, LimitError, Scenario, Terminal
 from macgym.solver import clairvoyant_bound
-from macgym_lab.console import as_text
+from macgym_lab.describe.training import training_json, training_table
+from macgym_lab.output.console import as_text
 from macgym_lab.plots.learning import learning_figure
-from macgym_lab.training_results import training_json, training_table
 from tests.helpers import cli, cli_json
 
 LONE = Scenario([Terminal([0, 1, 2], [1, 4], 2)])

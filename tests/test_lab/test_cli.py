@@ -10,7 +10,7 @@ import pytest
 
 import baselines
 from agents import load_run
-from macgym_lab.seeds import Summary
+from macgym_lab.jobs.seeds import Summary
 from tests.helpers import COMMAND, DATA, ROOT, cli, cli_json, python
 
 

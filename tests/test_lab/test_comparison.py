@@ -10,8 +10,8 @@ from macgym import InputError, Scenario, Terminal
 from macgym_lab.commands.sweep import sweep_table
 from macgym_lab.comparison import compare
 from macgym_lab.describe import scheduler_table, shares_table
+from macgym_lab.experiments.sweep import Job, Outcome, plan
 from macgym_lab.report import save_comparison
-from macgym_lab.sweep import Job, Outcome, plan
 from tests.helpers import DATA, cli, cli_json
 
 LINKED = """

@@ -6,7 +6,7 @@ import pytest
 
 from macgym import InputError
 from macgym.support.storage import to_json
-from macgym_lab.folders import OutFolder
+from macgym_lab.output.folders import OutFolder
 from tests.helpers import DATA, cli
 
 QUICK = ["unit-delay", "--agent", "plug-in"]

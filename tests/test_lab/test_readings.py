@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from macgym import Scenario, Terminal
-from macgym_lab.readings import reading_notes, rounding_cost
+from macgym_lab.describe.readings import reading_notes, rounding_cost
 from tests.helpers import DATA, traced_scenario
 
 

@@ -12,9 +12,9 @@ from agents.store.records import Result
 from agents.store.runs import RunFolder
 from macgym import InputError, Scenario
 from macgym.limits import check_scales
-from macgym_lab.cluster import fill_folders, read_all, scratch_folder, write_all
-from macgym_lab.console import Update
-from macgym_lab.folders import slug
+from macgym_lab.jobs.cluster import fill_folders, read_all, scratch_folder, write_all
+from macgym_lab.output.console import Update
+from macgym_lab.output.folders import slug
 
 
 @dataclass(frozen=True)

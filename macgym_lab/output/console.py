@@ -3,18 +3,22 @@
 import io
 import os
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, redirect_stdout
+from contextlib import contextmanager, redirect_stdout
 from typing import Any, TextIO
 
 from rich import box, progress, table
 from rich.console import Console
 
 from macgym.support.storage import to_json
-from macgym_lab.tables import Table
+from macgym_lab.output.tables import Table
 
 #: Takes what is done, the total (None if unknown), and a few words on the present stage.
 Update = Callable[[float, float | None, str], None]
+#: In a log, the seconds before the first line of progress, and between the later ones.
+FIRST_LINE, NEXT_LINE = 3.0, 10.0
 
 
 def _console(stream: TextIO) -> Console:
@@ -100,7 +104,9 @@ def results_only() -> Iterator[None]:
 
 @contextmanager
 def progress_bar(title: str) -> Iterator[Update]:
-    """Show progress on standard error: a bar on a terminal, or a line every ten seconds in a log.
+    """Show progress on standard error: a bar on a terminal, or lines in a log.
+
+    The lines come from the first seconds on, whether or not the work reports anything.
 
     Args:
         title: What is being done.
@@ -109,22 +115,41 @@ def progress_bar(title: str) -> Iterator[Update]:
         The function to call as the work goes on.
     """
     console = _console(sys.stderr)
+    with (_bar if console.is_terminal else _lines)(title, console) as update:
+        yield update
+
+
+@contextmanager
+def _bar(title: str, console: Console) -> Iterator[Update]:
     columns = (
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
         progress.TimeElapsedColumn(),
         progress.TextColumn("{task.fields[stage]}", markup=False),
     )
-    bar = progress.Progress(*columns, console=console, transient=True)
-    task, last_line = bar.add_task(title, total=None, stage=""), bar.get_time()
+    with progress.Progress(*columns, console=console, transient=True) as bar:
+        task = bar.add_task(title, total=None, stage="")
+        yield lambda done, total, stage: bar.update(task, completed=done, total=total, stage=stage)
+
+
+@contextmanager
+def _lines(title: str, console: Console) -> Iterator[Update]:
+    state, start, finished = "starting", time.monotonic(), threading.Event()
 
     def update(done: float, total: float | None, stage: str) -> None:
-        nonlocal last_line
-        bar.update(task, completed=done, total=total, stage=stage)
-        if not console.is_terminal and bar.get_time() > last_line + 10:
-            last_line = bar.get_time()
-            console.print(f"{title}: {f'{done / total:.0%}, ' if total else ''}{stage}")
+        nonlocal state
+        state = f"{done / total:.0%}, {stage}" if total else stage
 
-    # Older versions of Rich print an empty line when a bar stops, even a disabled one.
-    with bar if console.is_terminal else nullcontext():
+    def write() -> None:
+        wait = FIRST_LINE
+        while not finished.wait(wait):
+            console.print(f"{title}: {state} ({time.monotonic() - start:.0f} s)", soft_wrap=True)
+            wait = NEXT_LINE
+
+    writer = threading.Thread(target=write, daemon=True)
+    writer.start()
+    try:
         yield update
+    finally:
+        finished.set()
+        writer.join()

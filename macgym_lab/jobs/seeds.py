@@ -11,8 +11,8 @@ from typing import TypeVar
 import numpy as np
 
 from macgym.scoring.intervals import SEEDS_FOR_RANKS, median_interval
-from macgym_lab.console import Update
-from macgym_lab.tables import percent
+from macgym_lab.output.console import Update
+from macgym_lab.output.tables import percent
 
 _Result = TypeVar("_Result")
 

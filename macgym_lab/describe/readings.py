@@ -9,7 +9,7 @@ from macgym.sources.distribution import Distribution
 from macgym.sources.paths import sample_paths
 from macgym.sources.recording import TraceReport
 from macgym.support.arrays import Floats
-from macgym_lab.tables import percent
+from macgym_lab.output.tables import percent
 
 #: Past this, rounding has changed the scenario enough to point to `--raw`.
 NOTABLE_ROUNDING = 0.1

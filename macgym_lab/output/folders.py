@@ -3,6 +3,7 @@
 import itertools
 import os
 import re
+import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -62,7 +63,8 @@ class OutFolder:
         names: The files that the command will write there.
 
     Raises:
-        InputError: If `path` is a file, or one of `names` is taken by something else.
+        InputError: If `path` is a file or cannot be written, or one of `names` is taken by
+            something else.
     """
 
     def __init__(self, path: str | os.PathLike[str], names: Iterable[str] = ()) -> None:
@@ -71,6 +73,12 @@ class OutFolder:
         nearest = next(each for each in (self.path, *self.path.parents) if os.path.lexists(each))
         if not nearest.is_dir():
             raise InputError(f"{nearest} is a file, not a folder")
+        try:  # Permissions do not tell of full disks, special folders or names that are too long.
+            with tempfile.TemporaryDirectory(prefix=".", dir=nearest) as trial:
+                for part in self.path.relative_to(nearest).parts:
+                    Path(trial, part).mkdir(exist_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot write to {self.path}: {error.strerror}") from None
         for name in names:
             self._check(name)
 

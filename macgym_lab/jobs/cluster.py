@@ -13,8 +13,8 @@ from typing import Any
 
 from macgym import InputError
 from macgym.support.storage import PARTIAL_SUFFIX, write_atomically
-from macgym_lab.folders import OutFolder
-from macgym_lab.seeds import cores
+from macgym_lab.jobs.seeds import cores
+from macgym_lab.output.folders import OutFolder
 
 #: The content of each file, by relative path.
 Files = Mapping[str, bytes]

@@ -11,8 +11,8 @@ from macgym import solve
 from macgym.solver.real.search import DEFAULT_TOLERANCE
 from macgym.solver.solution import relative_gap
 from macgym_lab.describe import OFF_GRID_NOTE, optimum_caveat
-from macgym_lab.seeds import Summary
-from macgym_lab.tables import Table, dbm_text, percent, power_text
+from macgym_lab.jobs.seeds import Summary
+from macgym_lab.output.tables import Table, dbm_text, percent, power_text
 
 _LAW_NOTES = {
     "solver": "The law comes from the solver, which knows the statistics; only the schedulers "

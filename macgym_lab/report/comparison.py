@@ -1,64 +1,22 @@
-"""Writing results to a folder, with one self-contained HTML report."""
+"""The files and the report of a comparison."""
 
-import base64
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
-from pathlib import Path
-
-import jinja2
 
 from macgym.support.storage import to_csv, to_json
 from macgym_lab import describe
 from macgym_lab.comparison import Comparison
-from macgym_lab.console import Update
-from macgym_lab.folders import OutFolder
+from macgym_lab.output.folders import OutFolder
 from macgym_lab.plots import png
 from macgym_lab.plots.comparison import comparison_figure
 from macgym_lab.plots.solution import law_figure, real_schedulers_figure, schedulers_figure
 from macgym_lab.plots.sources import sources_figure
-from macgym_lab.studies.curves import Study
-from macgym_lab.tables import Table
+from macgym_lab.report.page import Section, render
 
 COMPARISON_FILES = ("comparison.csv", "comparison.json", "comparison.png", "report.html")
 _MAX_LISTED_CHAINS = 12
-
-
-@dataclass(frozen=True)
-class Section:
-    """One part of a report.
-
-    Args:
-        title: Its heading.
-        about: A paragraph under the heading.
-        image: A PNG file's content.
-        tables: What follows the image.
-        folded: Keep the tables closed until the reader opens them.
-    """
-
-    title: str
-    about: str = ""
-    image: bytes = b""
-    tables: Sequence[Table] = ()
-    folded: bool = False
-
-
-def render(title: str, sections: Sequence[Section]) -> str:
-    """Make a report.
-
-    Args:
-        title: Its heading.
-        sections: Its parts, in order.
-
-    Returns:
-        One HTML page that holds its images, loads nothing and runs no script.
-    """
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("macgym_lab", "templates"), autoescape=True, trim_blocks=True
-    )
-    environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
-    return environment.get_template("report.html").render(title=title, sections=sections)
 
 
 def save_comparison(comparison: Comparison, out: str | os.PathLike[str]) -> None:
@@ -134,26 +92,3 @@ def _solution_sections(comparison: Comparison) -> Iterator[Section]:
             "Rows are the bits carried over, most urgent first. Darker is a higher rate.",
             png(schedulers_figure(solution.schedulers)),
         )
-
-
-def save_studies(studies: Mapping[str, Study], out: Path, update: Update) -> None:
-    """Run studies, saving each one's figure and CSV as it ends, and then the report.
-
-    Args:
-        studies: By name.
-        out: The folder, which is made if need be.
-        update: Told of each study as it starts.
-
-    Raises:
-        InputError: Before any work, if a file of yours would be overwritten.
-    """
-    names = [f"{name}.{kind}" for name in studies for kind in ("png", "csv")]
-    folder, sections = OutFolder(out, [*names, "report.html"]), []
-    for done, (name, study) in enumerate(studies.items()):
-        update(done, len(studies), name)
-        findings = study.run()
-        image = png(findings.figure)
-        folder.write(f"{name}.png", image)
-        folder.write(f"{name}.csv", to_csv(findings.rows))
-        sections.append(Section(study.title, study.about, image, findings.tables, folded=True))
-    folder.write("report.html", render("Studies", sections))

@@ -1,0 +1,1 @@
+"""Each command's flags. They import nothing heavy, so that --help is instant."""

@@ -1,0 +1,49 @@
+"""The flags of `macgym compare`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from macgym_lab.clashes import require_own
+from macgym_lab.cli.options import (
+    OUTPUT,
+    ROWS,
+    SIMULATION,
+    Json,
+    Raw,
+    Replay,
+    ScenarioName,
+    Step,
+    TimeLimit,
+    given,
+    option,
+)
+
+
+def compare(
+    scenario: ScenarioName,
+    step: Step = None,
+    replay: Replay = False,
+    raw: Raw = False,
+    scheme: Annotated[
+        list[str] | None,
+        option(ROWS, "NAME", "Score only this scheme, such as real-optimal or dd; repeatable."),
+    ] = None,
+    run: Annotated[list[Path] | None, option(ROWS, "DIR", "Add a saved run; repeatable.")] = None,
+    beta: Annotated[
+        float | None, option(ROWS, "FRACTION", "DD's beta. Default: the best of a sweep.")
+    ] = None,
+    slots: Annotated[int | None, option(SIMULATION, "N", "The length of the simulation.")] = None,
+    seed: Annotated[int, option(SIMULATION, "N", "The seed of the simulation.")] = 0,
+    time_limit: TimeLimit = None,
+    out: Annotated[
+        Path | None, option(OUTPUT, "DIR", "Write CSV, JSON, a plot and a report.")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Score every scheme, and any saved runs, against the optimum."""
+    require_own("baselines")
+    from macgym_lab.commands import compare as command
+
+    options = {"slots": slots, "seed": seed, "beta": beta, "time_limit": time_limit}
+    modes = given(replay=replay, raw=raw)
+    command.run(scenario, step, out, json, schemes=scheme, runs=run or [], **options, **modes)

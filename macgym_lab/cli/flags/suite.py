@@ -1,0 +1,60 @@
+"""The flags of `macgym suite`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from macgym_lab.clashes import require_own
+from macgym_lab.cli.options import (
+    AGENT_LIST,
+    CLUSTER,
+    LEARNING,
+    OUTPUT,
+    PROBLEM,
+    Cluster,
+    Json,
+    Overrides,
+    Seed,
+    SeedCount,
+    Steps,
+    flag,
+    given,
+    option,
+)
+
+
+def suite(
+    task: Annotated[
+        list[str] | None, option(PROBLEM, "NAME", "Run only this task, by name or id; repeatable.")
+    ] = None,
+    rates: Annotated[
+        str | None,
+        option(PROBLEM, "grid|real", "For a built-in agent. Default: real, if it can learn those."),
+    ] = None,
+    agent: Annotated[
+        str, option(LEARNING, "NAME", f"One of {AGENT_LIST}; or your own, as module:function.")
+    ] = "pathwise",
+    steps: Steps = None,
+    overrides: Overrides = None,
+    seed: Seed = 0,
+    seeds: SeedCount = 3,
+    scheduler: Cluster = None,
+    workers: Annotated[
+        int | None,
+        option(CLUSTER, "N", "Local processes; 0 uses this one. Default: one for each core."),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        option(OUTPUT, "DIR", "A second call resumes there. Default: a new folder in runs/."),
+    ] = None,
+    list_only: Annotated[bool, flag(OUTPUT, "--list", "Only list the tasks.")] = False,
+    json: Json = False,
+) -> None:
+    """Score an agent on ten tasks that each test one thing."""
+    from macgym_lab.commands.suite import list_tasks, run
+
+    if list_only:
+        list_tasks(task, json)
+        return
+    require_own("baselines")
+    options = given(tasks=task, steps=steps, rates=rates, address=scheduler, workers=workers)
+    run(agent, seed, seeds, overrides or [], out, json, **options)
