@@ -1,4 +1,4 @@
-"""Every module, name, argument and default that was released is still there."""
+"""Every module, name, argument, default, flag, id and JSON key that was released is still there."""
 
 import importlib
 import inspect
@@ -6,13 +6,17 @@ import json
 import pickle
 import re
 
+import gymnasium as gym
 import pytest
+import typer
 
 import agents
 import macgym
-from tests.helpers import DATA
+from macgym_lab.cli import app
+from tests.helpers import DATA, cli_json, python
 
 RELEASED = json.loads((DATA / "released_names.json").read_text())
+INTERFACE = json.loads((DATA / "released_interface.json").read_text())
 
 
 def spelled(function):
@@ -49,6 +53,43 @@ def test_released_names_and_arguments_remain(module):
             kept = now.pop(parameter)
             assert not default or repr(kept.default) == default, (name, parameter)
         assert [new for new, each in now.items() if each.default is each.empty] == [], name
+
+
+@pytest.mark.parametrize("command", INTERFACE["flags"])
+def test_released_flags_and_their_defaults_remain(command):
+    now = {
+        spelling: str(each.default)
+        for each in typer.main.get_command(app).commands[command].params
+        for spelling in [*each.opts, each.metavar]
+    }
+    released = INTERFACE["flags"][command]
+    assert {flag: now.get(flag) for flag in released} == released
+
+
+def keys(data, prefix=""):
+    if isinstance(data, list):
+        return {key for each in data for key in keys(each, prefix)}
+    items = data.items() if isinstance(data, dict) else ()
+    return {key for name, each in items for key in {prefix + name, *keys(each, f"{prefix}{name}.")}}
+
+
+@pytest.mark.parametrize("command", INTERFACE["json"])
+def test_released_json_keys_and_rows_remain(command, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    result = cli_json(capsys, *command.split())
+    assert set(INTERFACE["json"][command].split()) - keys(result) == set()
+    if command.startswith("compare"):
+        assert set(INTERFACE["rows"]) <= {row["scheme"] for row in result["rows"]}
+
+
+def test_released_environments_and_scenarios_remain():
+    assert set(INTERFACE["environments"]) <= set(gym.registry)
+    assert set(INTERFACE["scenarios"]) <= set(macgym.builtin_names())
+
+
+def test_an_old_path_of_the_lab_can_be_the_first_import():
+    code = "import macgym_lab.tables; print(macgym_lab.tables.__name__)"
+    assert python(code) == "macgym_lab.output.tables\n"
 
 
 def test_an_old_path_is_the_same_module():
