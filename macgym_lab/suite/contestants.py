@@ -1,20 +1,17 @@
 """What the suite runs: a built-in agent, or a function of the user's."""
 
 import hashlib
-import importlib
 import inspect
-import sys
-import traceback
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol
 
 from baselines import Scheme
-from macgym import InputError, MacgymError
+from macgym import InputError
 from macgym.envs.tasks import SuiteTask
 from macgym.errors import require_count
+from macgym.support.importing import blaming, imported
 from macgym_lab.clashes import require_own
 from macgym_lab.comparison.own_rows import OwnRow
 
@@ -77,7 +74,7 @@ def contestant_for(
     if steps is not None:
         require_count("steps", steps)
         options["steps"] = steps
-    function = _imported(agent) if isinstance(agent, str) else agent
+    function = imported(agent) if isinstance(agent, str) else agent
     name = agent if isinstance(agent, str) else getattr(agent, "__name__", type(agent).__name__)
     try:
         inspect.signature(function).bind("task", "seed", **options)
@@ -141,63 +138,6 @@ class _Own:
             if "steps" in inspect.signature(self.function).parameters:
                 untrained = self.function(task, seed, **{**self.options, "steps": 0})
             return Entry(self.function(task, seed, **self.options), untrained)
-
-
-@contextmanager
-def blaming(name: str) -> Iterator[None]:
-    """Turn an exception in the user's code into one line that says where it was raised.
-
-    Args:
-        name: The agent's.
-
-    Raises:
-        InputError: In place of anything but macgym's own errors.
-    """
-    try:
-        yield
-    except MacgymError:
-        raise
-    except (Exception, SystemExit) as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        own = [each for each in frames if not _is_library(each.filename)] or frames
-        # Code that was sent to a far worker has lost the name of its file.
-        file = "" if own[-1].filename.startswith("<") else f"{own[-1].filename}, "
-        raise InputError(
-            f"{name} raised {type(error).__name__} at {file}line {own[-1].lineno}: {error}"
-        ) from error
-
-
-def _is_library(filename: str) -> bool:
-    return filename.startswith(("<frozen", sys.prefix, sys.base_prefix))
-
-
-def _imported(spelling: str) -> Any:
-    where, _, attribute = spelling.rpartition(":")
-    if not (where and attribute):
-        raise InputError(f"an agent of your own is module:function, not {spelling!r}")
-    file = Path(where).expanduser().resolve() if where.endswith(".py") else None
-    if file and not file.is_file():
-        raise InputError(f"{where}: no such file")
-    # Last on the path, so that a folder of the user's called `agents` hides nothing.
-    if (folder := str(file.parent if file else Path.cwd())) not in sys.path:
-        sys.path.append(folder)
-    importlib.invalidate_caches()
-    module_name = file.stem if file else where
-    with blaming(f"importing {where}"):
-        try:
-            found: Any = importlib.import_module(module_name)
-        except ModuleNotFoundError as error:
-            if not f"{module_name}.".startswith(f"{error.name}."):
-                raise
-            raise InputError(f"there is no module {where!r}, installed or in {folder}") from None
-    origin = getattr(found, "__file__", None)
-    if file and Path(origin or "").resolve() != file:
-        raise InputError(f"{where} has the name of another module, {origin}; rename it")
-    for part in attribute.split("."):
-        if not hasattr(found, part):
-            raise InputError(f"{origin or where} has no {attribute!r}")
-        found = getattr(found, part)
-    return found
 
 
 def _source_checksum(function: OwnAgent) -> str | None:
