@@ -6,11 +6,13 @@ Importing this package registers `macgym/Terminal-v0` with Gymnasium.
 from typing import TYPE_CHECKING
 
 from macgym.envs import ENV_ID, TerminalEnv, TerminalVectorEnv, parallel_env
-from macgym.errors import ConvergenceError, InputError, LimitError, MacgymError
+from macgym.errors import BoundError, ConvergenceError, InputError, LimitError, MacgymError
 from macgym.law import (
+    CostCurve,
     Law,
     SharedLaw,
     StackLaw,
+    Tariff,
     TdmaLaw,
     Usage,
     best_stack,
@@ -19,7 +21,7 @@ from macgym.law import (
     unit_deadline_law,
 )
 from macgym.limits import estimate
-from macgym.scenario import Distribution, Link, RawSplit, Scenario, Terminal, builtin_names
+from macgym.scenario import Distribution, Link, Radio, RawSplit, Scenario, Terminal, builtin_names
 from macgym.scheduling.scheduler import FunctionScheduler, Scheduler, TableScheduler
 from macgym.scoring.evaluation import Evaluation, evaluate
 from macgym.scoring.policy import Score, score
@@ -39,7 +41,9 @@ if not TYPE_CHECKING:
 
 __all__ = [
     "ENV_ID",
+    "BoundError",
     "ConvergenceError",
+    "CostCurve",
     "Distribution",
     "Evaluation",
     "FunctionScheduler",
@@ -48,6 +52,7 @@ __all__ = [
     "LimitError",
     "Link",
     "MacgymError",
+    "Radio",
     "RawSplit",
     "RealSolution",
     "Scenario",
@@ -57,6 +62,7 @@ __all__ = [
     "Solution",
     "StackLaw",
     "TableScheduler",
+    "Tariff",
     "TdmaLaw",
     "Terminal",
     "TerminalEnv",

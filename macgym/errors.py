@@ -21,6 +21,20 @@ class ConvergenceError(MacgymError, RuntimeError):
     """An iteration whose bounds did not meet."""
 
 
+class BoundError(MacgymError, RuntimeError):
+    """A lower bound above a cost that was reached. It shows a fault in macgym, not in the input."""
+
+
+def checked_bound(bound: float, reached: float, what: str, rounding: float = 1e-9) -> float:
+    """A lower bound, which may pass what was `reached` by the share `rounding` and no more."""
+    if not bound <= reached + rounding * abs(reached):
+        raise BoundError(
+            f"{what} came to {bound:.10g}, above the {reached:.10g} that a scheme reached. One of "
+            "the two is wrong, so neither is given. Please report this, with the scenario."
+        )
+    return min(bound, reached)
+
+
 @contextmanager
 def located(place: str) -> Iterator[None]:
     """Put `place` in front of any input error, so that nested blocks spell out a full address."""

@@ -6,7 +6,7 @@ import sys
 from dataclasses import dataclass
 
 from macgym.errors import LimitError, located, require_count
-from macgym.scenario import Scenario, Terminal
+from macgym.scenario import Scenario, ScenarioLike, Terminal
 
 MAX_STATES = 20_000_000
 #: States times the rates that each may have to try.
@@ -69,15 +69,16 @@ def count_bytes(terminal: Terminal) -> float:
     return count_states(terminal) * (BYTES_PER_STATE + _BYTES_PER_TRANSITION * successors)
 
 
-def estimate(scenario: Scenario) -> Size:
+def estimate(scenario: ScenarioLike) -> Size:
     """What solving a scenario on its grid would take, without building anything.
 
     Args:
-        scenario: The scenario.
+        scenario: A `Scenario`, a built-in name or a path.
 
     Returns:
         Its states, memory and largest power.
     """
+    scenario = Scenario.load(scenario)
     states = sum(map(count_states, scenario.terminals))
     height = sum(terminal.max_rate for terminal in scenario.terminals)
     dearest = max(
@@ -237,7 +238,7 @@ def is_small(terminal: Terminal, states: float) -> bool:
         Whether its grid can be listed and it has at most that many states.
     """
     listable = terminal.max_units <= MAX_GRID_RATES and _count_moves(terminal) <= MAX_MOVES
-    return listable and count_states(terminal) <= states
+    return terminal.view != "stated" and listable and count_states(terminal) <= states
 
 
 def _count_moves(terminal: Terminal) -> float:

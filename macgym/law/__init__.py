@@ -9,17 +9,20 @@ from macgym.law.continuous import ContinuousSolution, continuous_law
 from macgym.law.fitting import best_stack, shared_for_samples, stack_for_samples, unit_deadline_law
 from macgym.law.outage import count_outages
 from macgym.law.shared import SharedLaw
+from macgym.law.slot import CostCurve, Tariff
 from macgym.law.stack import Layer, StackLaw
 from macgym.law.tdma import TdmaLaw, tdma_law
 from macgym.law.usage import Usage
 
 __all__ = [
     "ContinuousSolution",
+    "CostCurve",
     "Law",
     "Layer",
     "Pricing",
     "SharedLaw",
     "StackLaw",
+    "Tariff",
     "TdmaLaw",
     "Usage",
     "best_stack",
@@ -35,6 +38,16 @@ __all__ = [
 
 def law_from_dict(data: Mapping[str, Any]) -> Law:
     """The law that `to_dict` described."""
+    law = _curves_from_dict(data)
+    if "tariffs" not in data:
+        return law
+    return law.with_tariffs(
+        Tariff(**{key: value for key, value in table.items() if value is not None})
+        for table in data["tariffs"]
+    )
+
+
+def _curves_from_dict(data: Mapping[str, Any]) -> Law:
     if data["kind"] == "stack":
         return StackLaw(data["owners"], data["thicknesses"], data["terminals"])
     if data["kind"] == "tdma":

@@ -1,19 +1,21 @@
 """What every power law offers."""
 
+import copy
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any, overload
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, Self, overload
 
 import numpy as np
 
 from macgym.errors import InputError, LimitError
 from macgym.law.curve import LN4, Curve, height_at_each, received_at_each
+from macgym.law.slot import IDEAL, RATE_SLACK, CostCurve, Tariff, positive
 from macgym.law.usage import Usage
 from macgym.scenario import Scenario
 from macgym.support.arrays import Floats
 
-#: Relative slack for a rate that passes the largest legal one by rounding alone.
-RATE_SLACK = 1e-9
+__all__ = ["RATE_SLACK", "Law", "Pricing"]
 
 
 class Pricing(ABC):
@@ -35,16 +37,90 @@ class Pricing(ABC):
 class Law(Pricing):
     """A distributed law: each terminal's received power depends on its own rate alone.
 
+    It also carries each terminal's `Tariff`, so the prices that meet a scheme's limits go wherever
+    its law goes. `received`, `power` and `derivative` are those of the bare curve; `cost_curve`
+    adds the radio.
+
     Args:
         curves: Each terminal's received power as a function of its rate.
     """
 
     def __init__(self, curves: Sequence[Curve]) -> None:
         self.curves = tuple(curves)
+        self.tariffs: tuple[Tariff, ...] = (IDEAL,) * len(self.curves)
 
     @abstractmethod
     def to_dict(self) -> dict[str, Any]:
         """Plain data for `law_from_dict`."""
+
+    def with_tariffs(self, tariffs: Iterable[Tariff]) -> Self:
+        """The same curves with other power limits and prices.
+
+        Args:
+            tariffs: One for each terminal.
+
+        Returns:
+            A copy.
+
+        Raises:
+            InputError: If there is not one for each terminal.
+        """
+        law = copy.copy(self)
+        law.tariffs = tuple(Tariff(*map(float, tariff)) for tariff in tariffs)
+        if len(law.tariffs) != len(self.curves):
+            raise InputError(f"there are {len(law.tariffs)} tariffs for {len(self.curves)} curves")
+        return law
+
+    def on(self, scenario: Scenario) -> Self:
+        """This law with the scenario's power limits and prices.
+
+        Args:
+            scenario: Where a terminal has a limit in place of a price, the law's own price stays.
+
+        Returns:
+            The law itself if nothing changes, or else a copy.
+
+        Raises:
+            InputError: If the law is for another number of terminals.
+        """
+        self._check_count(scenario)
+        pairs = zip(scenario.terminals, self.tariffs, strict=True)
+        tariffs = tuple(terminal.radio.tariff(own) for terminal, own in pairs)
+        return self if tariffs == self.tariffs else self.with_tariffs(tariffs)
+
+    def cost_curve(self, terminal: int) -> CostCurve:
+        """What one terminal pays in a slot, with its radio.
+
+        Args:
+            terminal: Which terminal, counted from 0.
+
+        Returns:
+            Its curve and tariff.
+
+        Raises:
+            InputError: The terminal does not exist.
+        """
+        self.max_rate(terminal)
+        return CostCurve(self.curves[terminal], self.tariffs[terminal])
+
+    def key(self, terminal: int) -> Hashable:
+        """Equal for laws that charge this terminal the same.
+
+        Args:
+            terminal: Which terminal, counted from 0.
+
+        Returns:
+            The key.
+        """
+        return (*(part.tobytes() for part in self.curves[terminal]), self.tariffs[terminal])
+
+    def _tariff_entry(self) -> dict[str, Any]:
+        """The part of `to_dict` that all laws share. JSON has no infinity, so that is `None`."""
+        tables = [
+            {key: value if value < math.inf else None for key, value in tariff._asdict().items()}
+            for tariff in self.tariffs
+        ]
+        return {} if set(self.tariffs) == {IDEAL} else {"tariffs": tables}
 
     def max_rate(self, terminal: int) -> float:
         """The largest rate that has a price.
@@ -100,7 +176,7 @@ class Law(Pricing):
         Raises:
             InputError: The terminal does not exist, a rate has no price, or a gain is not positive.
         """
-        return self.received(terminal, rate) / _positive(gain)
+        return self.received(terminal, rate) / positive(gain)
 
     def derivative(self, terminal: int, rate: Any, gain: Any = 1.0) -> Any:
         """The derivative of transmit power. Where it jumps, this is the value from below.
@@ -118,14 +194,17 @@ class Law(Pricing):
         """
         rates = self._priced(terminal, rate)
         heights = height_at_each(self.curves[terminal], rates)
-        return _shaped_like(rate, LN4 * 4.0**heights) / _positive(gain)
+        return _shaped_like(rate, LN4 * 4.0**heights) / positive(gain)
 
-    def check(self, scenario: Scenario) -> None:
+    def _check_count(self, scenario: Scenario) -> None:
         if len(self.curves) != len(scenario):
             raise InputError(
                 f"the law is for {len(self.curves)} terminals, but {scenario.name} has "
                 f"{len(scenario)}"
             )
+
+    def check(self, scenario: Scenario) -> None:
+        self._check_count(scenario)
         for index, terminal in enumerate(scenario.terminals):
             if terminal.max_rate > self.max_rate(index) * (1 + RATE_SLACK):
                 raise InputError(
@@ -135,7 +214,8 @@ class Law(Pricing):
 
     def check_finite(self, scenario: Scenario, index: int, rate: float) -> None:
         """Raise if a terminal's power at `rate` and its worst gain is too large to add up."""
-        if not self.power(index, rate, scenario.terminals[index].gain.smallest) < 1e290:
+        worst = scenario.terminals[index].gain.smallest
+        if not self.cost_curve(index).play(rate, worst).power < 1e290:
             raise LimitError(
                 f"{scenario.source}: terminal {index}: under this law the power at rate {rate:g} "
                 "overflows. Shorten the `deadline` or scale the `arrivals` down."
@@ -164,9 +244,3 @@ class Law(Pricing):
 
 def _shaped_like(given: Any, values: Floats) -> Any:
     return values.reshape(np.shape(given)) if np.ndim(given) else float(values[0])
-
-
-def _positive(gain: Any) -> Any:
-    if not np.all(np.greater(gain, 0)):
-        raise InputError(f"a gain must be positive, not {np.min(gain):g}")
-    return np.asarray(gain) if np.ndim(gain) else float(gain)

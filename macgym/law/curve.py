@@ -78,6 +78,15 @@ def rate_at(curve: Curve, height: float) -> float:
     return float(min(curve.edges[piece] + inside, curve.edges[piece + 1]))
 
 
+@inlined
+def rate_receiving(curve: Curve, received: float) -> float:
+    """The rate that needs this received power: the inverse of `received_at`."""
+    piece = _last_at_most(curve.received, len(curve.heights), received)
+    slope, bottom = curve.slope[piece], math.exp(LN4 * curve.heights[piece])
+    inside = math.log1p((received - curve.received[piece]) * slope / bottom) / (LN4 * slope)
+    return float(min(curve.edges[piece] + inside, curve.edges[piece + 1]))
+
+
 @compiled
 def received_at_each(curve: Curve, rates: Floats) -> Floats:
     received = np.empty(len(rates))

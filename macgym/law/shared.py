@@ -68,6 +68,7 @@ class SharedLaw(Law):
             "kind": "shared",
             "shares": self.shares.tolist(),
             "thicknesses": self.thicknesses.tolist(),
+            **self._tariff_entry(),
         }
 
     def __repr__(self) -> str:

@@ -68,6 +68,7 @@ class StackLaw(Law):
             "terminals": len(self.curves),
             "owners": self.owners.tolist(),
             "thicknesses": self.thicknesses.tolist(),
+            **self._tariff_entry(),
         }
 
     def __repr__(self) -> str:

@@ -37,7 +37,11 @@ class TdmaLaw(Law):
 
     def to_dict(self) -> dict[str, Any]:
         limits = [self.max_rate(terminal) for terminal in range(len(self.shares))]
-        return {"kind": "tdma", "shares": list(self.shares), "max_rates": limits}
+        return {
+            "kind": "tdma",
+            "shares": list(self.shares),
+            "max_rates": limits,
+        } | self._tariff_entry()
 
     def __repr__(self) -> str:
         return f"TdmaLaw(shares={list(self.shares)})"
@@ -57,4 +61,5 @@ def tdma_law(scenario: Scenario, shares: Sequence[float] | None = None) -> TdmaL
         InputError: The shares do not fit the terminals, or add up to more than 1.
     """
     shares = [1 / len(scenario)] * len(scenario) if shares is None else shares
-    return TdmaLaw(shares, [terminal.max_rate for terminal in scenario.terminals])
+    limits = [max(each.max_rate, each.stated.max_rate) for each in scenario.terminals]
+    return TdmaLaw(shares, limits).on(scenario)

@@ -1,6 +1,6 @@
 """How a terminal uses the channel in the long run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,11 +18,13 @@ class Usage:
         rates: The rates sent.
         gains: The power gain that goes with each.
         probabilities: The share of slots that each pair takes.
+        carried: The mean of the bits that a slot leaves in the buffer, if that is known.
     """
 
     rates: Floats
     gains: Floats
     probabilities: Floats
+    carried: float | None = None
 
     @classmethod
     def of_samples(cls, rates: ArrayLike, gains: ArrayLike) -> "Usage":
@@ -54,7 +56,7 @@ class Usage:
     @classmethod
     def immediate(cls, terminal: Terminal) -> "Usage":
         """That of a terminal which sends every arrival at once."""
-        return cls.independent(terminal.arrivals, terminal.gain)
+        return replace(cls.independent(terminal.arrivals, terminal.gain), carried=0.0)
 
     def tail(self, edges: Floats) -> Floats:
         """The mean over each layer between `edges` of T(r) = E[1 / gain; rate > r]."""

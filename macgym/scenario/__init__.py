@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from macgym.scenario.files import builtin_names
 from macgym.scenario.link import Link
+from macgym.scenario.radio import Radio
 from macgym.scenario.scenario import Scenario, ScenarioLike
 from macgym.scenario.split import RawSplit
 from macgym.scenario.terminal import Terminal
@@ -16,6 +17,7 @@ if not TYPE_CHECKING:
 __all__ = [
     "Distribution",
     "Link",
+    "Radio",
     "RawSplit",
     "Scenario",
     "ScenarioLike",

@@ -9,9 +9,12 @@ from macgym.support.grid import as_fraction
 from macgym.support.units import (
     DATA_RATE,
     DURATION,
+    ENERGY,
     FREQUENCY,
+    POWER,
     SIZE,
     from_decibels,
+    parse_watts,
     split_quantity,
     unknown_unit,
 )
@@ -177,6 +180,56 @@ def parse_frequency(given: object, link: Link | None) -> float:
     if unit is None or unit == "/slot":
         return number
     return FREQUENCY.parse(given) * _required(link, unit).slot
+
+
+def parse_power(given: object, link: Link | None) -> float:
+    """A transmit power.
+
+    Args:
+        given: A number, "23 dBm" or "200 mW"; or without a link, "6 dB" over the noise.
+        link: The scenario's link, if it has one.
+
+    Returns:
+        The power in units of the noise.
+
+    Raises:
+        InputError: For an unknown unit, or a physical one without a link.
+    """
+    number, unit = split_quantity(given) or (parse_number(given), None)
+    if unit is None:
+        return number
+    if unit.lower() == "db" and link is None:
+        return from_decibels(number)
+    if (watts := parse_watts(number, unit)) is None:
+        raise unknown_unit(unit, POWER)
+    return watts / _required(link, unit).watts(1.0)
+
+
+def parse_price(given: object, link: Link | None) -> float:
+    """What a bit that is lost, or carried for a slot, adds to that slot's cost.
+
+    Args:
+        given: A number, or a power or an energy for a size, such as "2 mW/kB" or "50 nJ/bit".
+        link: The scenario's link, if it has one.
+
+    Returns:
+        Units of the noise for each bit per real channel use.
+
+    Raises:
+        InputError: For an unknown unit, or a physical one without a link.
+    """
+    number, unit = split_quantity(given) or (parse_number(given), None)
+    if unit is None:
+        return number
+    amount, _, size = unit.partition("/")
+    if size not in SIZE.units or (amount not in POWER.units and amount not in ENERGY.units):
+        raise InputError(
+            f'unknown unit {unit!r:.40}. Give an energy or a power for a size, as in "50 nJ/bit" '
+            'or "2 mW/kB".'
+        )
+    link = _required(link, unit)
+    watts = POWER.units[amount] if amount in POWER.units else ENERGY.units[amount] / link.slot
+    return number * watts / link.watts(1.0) / rate_per_unit(size, link)
 
 
 def _required(link: Link | None, unit: str) -> Link:

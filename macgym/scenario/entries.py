@@ -16,6 +16,7 @@ from macgym.scenario.models import parse_model
 from macgym.scenario.schema import ValuesTable, as_list, checked, parse_number
 from macgym.scenario.trace_table import TraceTable
 from macgym.sources.distribution import Distribution
+from macgym.sources.fitting import fit_sizes
 from macgym.sources.models.traffic import Frames
 from macgym.sources.recording import Trace
 from macgym.support.grid import on_grid
@@ -62,6 +63,20 @@ class Packets:
 Entry = Distribution | Trace | Frames | Packets
 
 
+def stated_sizes(arrivals: Entry) -> Distribution:
+    """A terminal's arrivals with no grid.
+
+    Args:
+        arrivals: Its entry.
+
+    Returns:
+        The sizes as they were stated. A trace's levels are the means of their readings.
+    """
+    if isinstance(arrivals, Trace):
+        return fit_sizes(arrivals.series, arrivals.levels, arrivals.memory)
+    return arrivals if isinstance(arrivals, Distribution) else arrivals.stated
+
+
 def parse_source(
     given: Any, kind: Kind, folder: Path, notes: list[str], link: Link | None = None
 ) -> Entry:
@@ -80,6 +95,8 @@ def parse_source(
     Raises:
         InputError: Naming the key at fault.
     """
+    if isinstance(given, Trace | Frames | Packets):
+        return given
     if isinstance(given, Distribution):
         return _adopted(given, kind, notes)
     if hasattr(given, "columns") or isinstance(given, os.PathLike):

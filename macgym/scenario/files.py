@@ -14,9 +14,11 @@ import tomli_w
 
 from macgym.errors import InputError, unknown
 from macgym.scenario.amounts import MODEL_UNIT
-from macgym.scenario.entries import Kind
+from macgym.scenario.entries import Kind, Packets
 from macgym.scenario.terminal import Terminal
 from macgym.sources.distribution import Distribution
+from macgym.sources.models.traffic import Frames
+from macgym.sources.recording import Trace
 from macgym.support.arrays import Floats, Ints
 from macgym.traces.decoding import decode, is_unicode, read_bytes
 
@@ -146,11 +148,19 @@ def dump(name: str, step: float, terminals: Sequence[Terminal]) -> dict[str, byt
 
     def entry(terminal: Terminal, kind: Kind, stem: str) -> dict[str, Any]:
         unit = {"unit": MODEL_UNIT} if link and kind == "arrivals" else {}
-        if trace := terminal.traces.get(kind):
-            table = {"trace": saved(f"{stem}.npy", trace.series), "levels": trace.levels}
-            return table | unit | ({"memory": True} if trace.memory else {})
         source: Distribution = getattr(terminal, kind)
+        given = (
+            source if kind == "arrivals" and terminal.view == "rounded" else terminal.entries[kind]
+        )
+        if isinstance(given, Trace):
+            table = {"trace": saved(f"{stem}.npy", given.series), "levels": given.levels}
+            return table | unit | ({"memory": True} if given.memory else {})
+        if isinstance(given, Frames):
+            return {"model": "xr", **vars(given), "size": f"{given.size!r} {MODEL_UNIT}"}
         table = {"values": source.values.tolist(), **unit}
+        if link and isinstance(given, Packets) and terminal.stated.view == "stated":
+            source = given.stated
+            table = {"values": link.bits(source.values).tolist(), "unit": "bits"}
         if source.transitions is None:
             table["probabilities"] = source.probabilities.tolist()
         else:
@@ -164,6 +174,7 @@ def dump(name: str, step: float, terminals: Sequence[Terminal]) -> dict[str, byt
         {
             "deadline": terminal.deadline,
             "weight": terminal.weight,
+            **terminal.radio.to_table(),
             "arrivals": entry(terminal, "arrivals", f"terminal_{index}.arrivals"),
             "gain": entry(terminal, "gain", f"terminal_{index}.gain"),
         }

@@ -10,10 +10,7 @@ import numpy as np
 from macgym.errors import InputError, located
 from macgym.scenario.schema import LinkTable, checked
 from macgym.support.arrays import Floats
-from macgym.support.units import DURATION, FREQUENCY, from_decibels, split_quantity
-
-_WATTS = {"W": 1.0, "mW": 1e-3}
-_DECIBEL_WATTS = {"dBW": 1.0, "dBm": 1e-3}
+from macgym.support.units import DURATION, FREQUENCY, parse_watts, split_quantity
 
 _Amount = TypeVar("_Amount", float, Floats)
 
@@ -82,19 +79,20 @@ class Link:
         Returns:
             The same in watts.
         """
-        return power * self.noise * self.bandwidth
+        return _numbers(power) * self.noise * self.bandwidth
 
-    def dbm(self, power: float) -> float:
+    def dbm(self, power: _Amount) -> _Amount:
         """A power of the model in dBm.
 
         Args:
-            power: In units of the noise in the band, as every result gives it.
+            power: In units of the noise in the band, as every result gives it; or an array.
 
         Returns:
             The same in decibels above a milliwatt; minus infinity for no power.
         """
         with np.errstate(divide="ignore"):
-            return float(10 * np.log10(self.watts(power)) + 30)
+            dbm: Any = 10 * np.log10(self.watts(power)) + 30
+        return dbm if np.ndim(dbm) else float(dbm)  # type: ignore[return-value]
 
     def bits(self, rate: _Amount) -> _Amount:
         """The bits that a rate carries in a slot.
@@ -105,7 +103,7 @@ class Link:
         Returns:
             The number of bits.
         """
-        return rate * self.channel_uses
+        return _numbers(rate) * self.channel_uses
 
     def resembles(self, other: "Link | None") -> bool:
         """Whether two links are the same but for rounding.
@@ -135,14 +133,15 @@ class Link:
 LinkLike = Link | Mapping[str, Any]
 
 
+def _numbers(given: _Amount) -> _Amount:
+    amount: Any = given
+    return np.asarray(amount, float) if isinstance(amount, list | tuple) else amount  # type: ignore[return-value]
+
+
 def _noise_density(given: object, bandwidth: float) -> float:
     number, unit = split_quantity(given) or (0.0, "")
     power = unit.removesuffix("/Hz")
-    if power in _DECIBEL_WATTS:
-        watts = from_decibels(number) * _DECIBEL_WATTS[power]
-    elif power in _WATTS:
-        watts = number * _WATTS[power]
-    else:
+    if (watts := parse_watts(number, power)) is None:
         fault = f"unknown unit {unit!r:.40}" if unit else f"{given!r:.60} has no unit"
         raise InputError(
             f'{fault}. Give a density, as in "-174 dBm/Hz" or "4e-21 W/Hz", or the power in the '

@@ -66,8 +66,11 @@ class Scenario:
             with located(f"terminal {index}"):
                 given.append(self._terminal(entry, folder))
         arrivals = [terminal.entries["arrivals"] for terminal in given]
-        self.step = stated_step or steps.default_step(arrivals, self.link)
-        stated = [value for terminal in given for value in terminal.stated_arrivals]
+        gridless = all(terminal.view == "stated" for terminal in given)
+        self.step = stated_step or (
+            given[0].step if gridless else steps.default_step(arrivals, self.link)
+        )
+        stated = [] if gridless else [value for each in given for value in each.stated_arrivals]
         self.terminals = tuple(
             self._fit(terminal, index, stated) for index, terminal in enumerate(given)
         )
@@ -77,8 +80,7 @@ class Scenario:
             if entry.link is not None and not entry.link.resembles(self.link):
                 raise InputError(f"link: it has {entry.link}, and the scenario has {self.link}")
             if entry.link is not self.link:
-                entry = copy.copy(entry)
-                entry.link = self.link
+                entry = entry._changed(link=self.link)
             return entry
         if isinstance(entry, Mapping) and "deadline" in entry:
             with located("deadline"):
@@ -144,6 +146,40 @@ class Scenario:
             moved = Scenario(self.terminals, step, self.name)
         moved.source, moved._file_notes = self.source, self._file_notes
         return moved
+
+    @cached_property
+    def stated(self) -> "Scenario":
+        """The scenario at real rates: the sizes as they were stated, whatever the `step`."""
+        return self._viewed([terminal.stated for terminal in self.terminals])
+
+    @property
+    def on_grid(self) -> "Scenario":
+        """The way back from `stated`."""
+        return self._viewed([terminal.on_grid for terminal in self.terminals])
+
+    @cached_property
+    def rounded(self) -> "Scenario":
+        """The scenario with the grid's sizes at real rates too, so that its draws stay the same."""
+        return self._viewed([terminal.rounded for terminal in self.terminals])
+
+    def _viewed(self, terminals: list[Terminal]) -> "Scenario":
+        if tuple(terminals) == self.terminals:
+            return self
+        view = copy.copy(self)
+        for derived in ("stated", "rounded", "_fitted"):
+            vars(view).pop(derived, None)
+        view.terminals = tuple(terminals)
+        return view
+
+    @property
+    def has_radios(self) -> bool:
+        """Whether any terminal has a power limit, may lose bits, or minds its mean delay."""
+        return not all(terminal.radio.ideal for terminal in self.terminals)
+
+    @property
+    def has_limits(self) -> bool:
+        """Whether any terminal has a `max_loss` or a `mean_delay`."""
+        return any(terminal.radio.has_limits for terminal in self.terminals)
 
     def terminal(self, index: int) -> Terminal:
         """One of the terminals.
@@ -218,11 +254,20 @@ class Scenario:
             return
         grid = f"steps of {self.link.bits(self.step) / 8:.6g} bytes"
         if added := terminal.rounding_added:
-            yield f"arrivals: rounding up to {grid} added {added:.2%} to the mean"
-        elif terminal.stated_arrivals and terminal.peak_units > _SLOW_STEPS_PER_ARRIVAL:
+            yield f"arrivals: on the grid, rounding up to {grid} added {added:.2%} to the mean"
+        elif (
+            terminal.view == "grid"
+            and terminal.stated_arrivals
+            and terminal.peak_units > _SLOW_STEPS_PER_ARRIVAL
+        ):
             yield (
                 f"arrivals: the largest is {terminal.peak_units:,} {grid}, which makes the grid "
                 "slow to solve on; a coarser `step` rounds sizes up, and real rates need no grid"
+            )
+        if self.link.watts(terminal.radio.max_power) < 1e-9:
+            yield (
+                f"max_power: it is {self.link.dbm(terminal.radio.max_power):.0f} dBm; a bare "
+                'number is in units of the noise, so give a unit, as in "23 dBm"'
             )
         if terminal.gain.mean >= 1:
             yield 'gain: with a link it is the path gain, such as "-100 dB", but it is not below 1'

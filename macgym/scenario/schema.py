@@ -102,6 +102,11 @@ class TerminalTable(Table):
     gain: Any = 1.0
     deadline: Count
     weight: Positive = 1.0
+    max_power: Any = None
+    max_loss: Any = None
+    loss_price: Any = None
+    mean_delay: Any = None
+    delay_price: Any = None
 
 
 class LinkTable(Table):

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from macgym.errors import InputError, located
-from macgym.scenario.entries import Kind
-from macgym.scenario.steps import step_fitting
+from macgym.scenario.entries import Entry, Kind
+from macgym.scenario.steps import stated_values, step_fitting
 from macgym.scenario.terminal import Terminal
 from macgym.sources import fitting
 from macgym.sources.distribution import Distribution
@@ -54,13 +54,11 @@ def fit_first_halves(scenario: "Scenario") -> "Scenario":
     terminals = []
     for index, terminal in enumerate(scenario.terminals):
         with located(f"{scenario.source}: terminal {index}"):
-            arrivals, gain = (_fitted(terminal, kind, step) for kind in _KINDS)
-        terminals.append(
-            Terminal(arrivals, gain, terminal.deadline, terminal.weight, link=terminal.link)
-        )
+            fits = {kind: _fitted(terminal, kind, step) for kind in _KINDS}
+            terminals.append(terminal.replace(**fits).on_grid)
     fitted = type(scenario)(terminals, step, scenario.name)
     fitted.source = scenario.source
-    return fitted
+    return fitted.stated
 
 
 def second_halves(scenario: "Scenario", seed: int) -> "list[SamplePath]":
@@ -86,7 +84,7 @@ def second_halves(scenario: "Scenario", seed: int) -> "list[SamplePath]":
             drawn.gains if gains is None else np.resize(gains, slots),
         )
         for drawn, (arrivals, gains) in zip(
-            sample_paths(scenario, slots, seed), halves, strict=True
+            sample_paths(scenario.stated, slots, seed), halves, strict=True
         )
     ]
 
@@ -102,17 +100,22 @@ def _fine_step(scenario: "Scenario") -> float:
     stated, at_most = [], scenario.step
     for terminal in scenario.terminals:
         if (half := _half(terminal.arrivals)) is None:
-            stated += terminal.arrivals.values.tolist()
+            stated += stated_values(_kept(terminal, "arrivals"))
         elif half.any():
             wanted = max(half.mean() / _STEPS_PER_MEAN, 1e-9 * scenario.step)
             at_most = min(at_most, 2.0 ** math.floor(math.log2(wanted)))
     return float(step_fitting(stated, scenario.link, at_most))
 
 
-def _fitted(terminal: Terminal, kind: Kind, step: float) -> Distribution:
+def _kept(terminal: Terminal, kind: Kind) -> Entry:
+    source: Distribution = getattr(terminal, kind)
+    return source if terminal.view == "rounded" else terminal.entries[kind]
+
+
+def _fitted(terminal: Terminal, kind: Kind, step: float) -> Entry:
     source: Distribution = getattr(terminal, kind)
     if (half := _half(source)) is None:
-        return source
+        return _kept(terminal, kind)
     if not len(half):
         raise InputError(f"{kind}: a trace of one reading has no halves")
     trace = terminal.traces.get(kind)

@@ -4,14 +4,15 @@ import copy
 from collections.abc import Hashable
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from macgym.errors import InputError, located
 from macgym.scenario.amounts import parse_deadline
-from macgym.scenario.entries import Entry, Kind, Packets, parse_source
+from macgym.scenario.entries import Entry, Kind, Packets, parse_source, stated_sizes
 from macgym.scenario.link import Link, LinkLike
+from macgym.scenario.radio import RADIO_KEYS, Radio
 from macgym.scenario.schema import TerminalTable, checked
 from macgym.scenario.steps import default_step, stated_values
 from macgym.sources.distribution import Distribution, check_together
@@ -19,12 +20,16 @@ from macgym.sources.recording import Trace, TraceReport
 from macgym.support.arrays import Floats, Ints
 from macgym.support.grid import on_grid
 
+#: Which sizes `arrivals` shows: those on the grid, those stated, or the grid's as if stated.
+View = Literal["grid", "stated", "rounded"]
+
 
 class Terminal:
     """One sender: what arrives, its channel, how long a bit may wait, and what its power counts.
 
     `arrivals` and `gain` take what a scenario file takes, or a `Distribution`. Afterwards both
-    attributes are `Distribution`s, in the model's own units.
+    attributes are `Distribution`s, in the model's own units. The attribute `arrivals` is the
+    grid's view of what was given, and `stated` is the same terminal with no grid.
 
     Args:
         arrivals: Bits per real channel use in each slot. A number; a list of equally likely
@@ -37,9 +42,20 @@ class Terminal:
         weight: Its weight in the sum-power.
         folder: Where a trace's relative path starts.
         link: A `Link`, or a dict with the keys of a file's `[link]`.
+        max_power: The most that it can transmit, such as "23 dBm". Bits that need more are lost,
+            so it takes `max_loss` or `loss_price`.
+        max_loss: The largest share of its bits that may be lost, such as "1%".
+        loss_price: What a lost bit costs, in place of `max_loss`.
+        mean_delay: The most that a bit may wait on average, in slots or as a time.
+        delay_price: What a bit costs for each slot that it waits, in place of `mean_delay`.
 
     Raises:
         InputError: Naming the argument and the key at fault.
+
+    Example:
+        >>> phone = Terminal([0, 1], gain=[0.1, 2], deadline=3, max_power=4, max_loss="1%")
+        >>> phone.max_rate, phone.radio.max_loss
+        (3.0, 0.01)
     """
 
     def __init__(
@@ -51,6 +67,11 @@ class Terminal:
         *,
         folder: str | Path = ".",
         link: LinkLike | None = None,
+        max_power: float | str | None = None,
+        max_loss: float | str | None = None,
+        loss_price: float | str | None = None,
+        mean_delay: float | str | None = None,
+        delay_price: float | str | None = None,
     ) -> None:
         self.link = None if link is None else Link.of(link)
         with located("deadline"):
@@ -58,6 +79,10 @@ class Terminal:
         table = checked(TerminalTable, {"arrivals": None, "deadline": slots, "weight": weight})
         self.deadline = table.deadline
         self.weight = table.weight
+        keys = (max_power, max_loss, loss_price, mean_delay, delay_price)
+        #: Its power limit, and what may be lost or delayed.
+        self.radio = Radio.of(dict(zip(RADIO_KEYS, keys, strict=True)), self.link)
+        self.view: View = "grid"
         #: What was adjusted while reading.
         self.notes: list[str] = []
         #: The arrivals and the gain as they were given, before any grid.
@@ -72,7 +97,9 @@ class Terminal:
 
     @cached_property
     def arrivals(self) -> Distribution:
-        """What arrives in a slot, on this terminal's grid."""
+        """What arrives in a slot: on this terminal's grid, unless this is its `stated` view."""
+        if self.view == "stated":
+            return stated_sizes(self.entries["arrivals"])
         return self._on_grid("arrivals")
 
     @cached_property
@@ -84,6 +111,68 @@ class Terminal:
         entry = self.entries[kind]
         with located(kind):
             return entry if isinstance(entry, Distribution) else entry.rounded(self.step)
+
+    @cached_property
+    def stated(self) -> "Terminal":
+        """This terminal at real rates, where `step` plays no part: itself if nothing is rounded."""
+        if self.view != "grid":
+            return self
+        exact = self._changed(view="stated")
+        same = _alike(exact.arrivals.values, self.arrivals.values)
+        return self if same and _alike(exact.arrivals.rows, self.arrivals.rows) else exact
+
+    @property
+    def on_grid(self) -> "Terminal":
+        """The way back from `stated`."""
+        return self._changed(view="grid") if self.view == "stated" else self
+
+    @property
+    def rounded(self) -> "Terminal":
+        """This terminal with the grid's sizes at real rates too, so that it keeps its draws."""
+        return self if self.on_grid.stated.view != "stated" else self._changed(view="rounded")
+
+    def replace(self, **changes: Any) -> "Terminal":
+        """This terminal with some keys changed.
+
+        Args:
+            changes: Any of the arguments but `link`. `None` takes a key of the radio away, and a
+                limit takes the place of its price, as a price does of its limit.
+
+        Returns:
+            A copy, on the same grid if its arrivals are the same.
+
+        Raises:
+            InputError: Naming the key at fault.
+        """
+        radio: dict[str, Any] = self.radio.to_table()
+        for pair in ({"max_loss", "loss_price"}, {"mean_delay", "delay_price"}):
+            if any(changes.get(key) is not None for key in pair):
+                radio = {key: value for key, value in radio.items() if key not in pair}
+        kept = {"deadline": self.deadline, "weight": self.weight, **radio, **self.entries}
+        other = Terminal(**(kept | changes), link=self.link)  # type: ignore[arg-type]
+        other.notes = list(dict.fromkeys(self.notes + other.notes))
+        step = other.step if "arrivals" in changes else self.step
+        return other._changed(step=step, view=self.view)
+
+    def with_sources(self, arrivals: Distribution, gain: Distribution) -> "Terminal":
+        """This terminal at real rates with other sources, such as estimates. Nothing is checked.
+
+        Args:
+            arrivals: Of any real sizes.
+            gain: The power gain.
+
+        Returns:
+            A `stated` view.
+        """
+        entries = {"arrivals": Packets(arrivals), "gain": gain}
+        return self._changed(entries=entries, view="stated", gain=gain, notes=[])
+
+    def _changed(self, **attributes: Any) -> "Terminal":
+        other = copy.copy(self)
+        for derived in ("arrivals", "stated"):
+            vars(other).pop(derived, None)
+        vars(other).update(attributes)
+        return other
 
     @property
     def traces(self) -> dict[Kind, Trace]:
@@ -114,9 +203,7 @@ class Terminal:
         misfits = stated[~on_grid(stated, step) | ((stated > 0) & (stated < step / 2))]
         if len(misfits):
             raise InputError(f"arrivals: {misfits[0]:.12g} is not a multiple of step {step:.12g}")
-        moved = copy.copy(self)
-        moved.step = step
-        vars(moved).pop("arrivals", None)
+        moved = self._changed(step=step)
         if not self.traces:
             check_together(moved.arrivals, moved.gain)
         return moved
@@ -147,6 +234,8 @@ class Terminal:
     @property
     def arrival_units(self) -> Ints:
         """Each arrival, in steps."""
+        if self.view == "stated":
+            raise InputError("its stated sizes are not on the grid; use its `on_grid` view")
         return np.asarray(np.rint(self.arrivals.values / self.step), dtype=np.int64)
 
     @property
@@ -168,7 +257,7 @@ class Terminal:
     def key(self) -> Hashable:
         """Equal for terminals that pose the same scheduling problem."""
         tables = [(d.values.tobytes(), d.rows.tobytes()) for d in (self.arrivals, self.gain)]
-        return (*tables, self.deadline, self.weight, self.step)
+        return (*tables, self.deadline, self.weight, self.step, *self.radio.to_table().items())
 
     def has_states_of(self, other: "Terminal") -> bool:
         """Whether the two can meet the same buffers and gains, whatever their probabilities.
@@ -194,11 +283,19 @@ class Terminal:
         Returns:
             The answer.
         """
+        own, theirs = self.radio.to_table(), other.radio.to_table()
+        grids = self.on_grid, other.on_grid
         return (
-            self.has_states_of(other)
-            and self.weight == other.weight
-            and _drawn_alike(self.arrivals, other.arrivals)
+            (self.deadline, self.weight, list(own)) == (other.deadline, other.weight, list(theirs))
+            and _alike(np.array(list(own.values())), np.array(list(theirs.values())))
             and _drawn_alike(self.gain, other.gain)
+            and (
+                (self.step == other.step and _drawn_alike(grids[0].arrivals, grids[1].arrivals))
+                or (
+                    "stated" in (self.view, other.view)
+                    and _drawn_alike(self.stated.arrivals, other.stated.arrivals)
+                )
+            )
         )
 
     def trace_reports(self) -> dict[str, TraceReport]:
@@ -210,9 +307,10 @@ class Terminal:
         return {kind: trace.report(getattr(self, kind)) for kind, trace in self.traces.items()}
 
     def __repr__(self) -> str:
+        radio = "".join(f", {key}={value!r}" for key, value in self.radio.to_table().items())
         return (
             f"Terminal(arrivals={self.arrivals.values.tolist()}, gain={self.gain.values.tolist()}, "
-            f"deadline={self.deadline}, weight={self.weight})"
+            f"deadline={self.deadline}, weight={self.weight}{radio})"
         )
 
 
@@ -221,7 +319,7 @@ def _alike(first: Floats, second: Floats) -> bool:
 
 
 def _drawn_alike(first: Distribution, second: Distribution) -> bool:
-    if not _alike(first.rows, second.rows):
+    if not (_alike(first.values, second.values) and _alike(first.rows, second.rows)):
         return False
     if first.readings is None or second.readings is None:
         return True

@@ -25,12 +25,24 @@ def rate_between(due: Any, optional: Any, position: Any) -> Any:
 
 
 @inlined
-def legal_rate(buffer: Floats, rate: float) -> float:
-    """The nearest rate that sends all that is due and no more than is there."""
+def legal_range(buffer: Floats) -> tuple[float, float]:
+    """The lowest and highest legal rate: all that is due, and all that is there."""
     total = 0.0
     for bits in buffer:
         total += bits
-    return float(min(max(rate, buffer[0]), total))
+    return float(buffer[0]), total
+
+
+def legal_ranges(buffers: Any) -> tuple[Any, Any]:
+    """`legal_range` along the last axis of an array or a tensor."""
+    return buffers[..., 0], buffers.sum(-1)
+
+
+@inlined
+def legal_rate(buffer: Floats, rate: float) -> float:
+    """The nearest legal rate."""
+    due, total = legal_range(buffer)
+    return float(min(max(rate, due), total))
 
 
 @inlined

@@ -30,6 +30,25 @@ def fit_arrivals(readings: Floats, levels: int, step: float) -> Distribution:
     return _chain(units * step, flow, _dealt(labels, shares), readings)
 
 
+def fit_sizes(readings: Floats, levels: int, memory: bool) -> Distribution:
+    """Arrivals at real rates: each level is the mean of its readings, and no grid plays a part.
+
+    Args:
+        readings: Arrivals, in order.
+        levels: The most values to use.
+        memory: Whether to fit a chain, and not a histogram.
+
+    Returns:
+        The source, with its `series` and `readings`.
+    """
+    labels = _labels(readings, levels)
+    counts = np.bincount(labels)
+    values = np.bincount(labels, readings) / counts
+    if memory:
+        return _chain(values, _count_moves(labels), labels, readings)
+    return Distribution(values, counts / len(labels), labels.astype(np.int32), readings=readings)
+
+
 def fit_gains(readings: Floats, levels: int) -> Distribution:
     """A chain whose mean of 1 / gain is that of the readings. Levels are found in decibels.
 

@@ -83,6 +83,30 @@ FREQUENCY = Dimension(
     {"Hz": 1, "hz": 1, "kHz": 1e3, "KHz": 1e3, "MHz": 1e6, "GHz": 1e9, "/s": 1, "fps": 1},
     "Hz, kHz, MHz, GHz",
 )
+_SMALL_PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "n": 1e-9, "p": 1e-12}
+#: In watts. `parse_watts` takes decibels too.
+POWER = Dimension(
+    "power", {prefix + "W": worth for prefix, worth in _SMALL_PREFIXES.items()}, "dBm, dBW, W, mW"
+)
+#: In joules.
+ENERGY = Dimension(
+    "energy", {prefix + "J": worth for prefix, worth in _SMALL_PREFIXES.items()}, "J, mJ, uJ, nJ"
+)
+
+
+def parse_watts(number: float, unit: str) -> float | None:
+    """A power in watts.
+
+    Args:
+        number: Its amount.
+        unit: Such as "dBm" or "mW".
+
+    Returns:
+        The watts, or `None` if the unit is not one of power.
+    """
+    if unit.lower() in ("dbw", "dbm"):
+        return from_decibels(number) * (1e-3 if unit.lower() == "dbm" else 1.0)
+    return number * POWER.units[unit] if unit in POWER.units else None
 
 
 def split_quantity(given: object) -> tuple[float, str] | None:

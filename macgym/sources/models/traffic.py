@@ -87,6 +87,16 @@ class Frames:
         offset = math.sqrt(3) * self.deviation if self.levels > 1 else 0
         return self.size / min(math.ceil(1 / offset), 32) if offset else self.size / 4
 
+    @property
+    def stated(self) -> Distribution:
+        """The chain at real rates, whose sizes have the model's mean and deviation."""
+        nodes, weights = self._quadrature()
+        return self._chain(nodes * self.size, weights)
+
+    def _chain(self, sizes: Floats, chances: Floats) -> Distribution:
+        due = _due_chances(self.period)
+        return _renewals(sizes, chances / chances.sum(), np.append(due[:-1], 1.0))
+
     def rounded(self, step: float) -> Distribution:
         """The chain on a grid. It keeps the mean, and the variance too if the grid allows.
 
@@ -117,8 +127,7 @@ class Frames:
         if len(points) < 3 or chances.min() <= 0:
             points, shares = share_on_grid(nodes * mean, weights, self.levels)
             chances = weights @ shares
-        due = _due_chances(self.period)
-        return _renewals(points * step, chances / chances.sum(), np.append(due[:-1], 1.0))
+        return self._chain(points * step, chances)
 
     def _quadrature(self) -> tuple[Floats, Floats]:
         """Sizes over the mean, and chances, that share `2 * levels - 1` moments with the model."""
