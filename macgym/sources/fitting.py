@@ -23,10 +23,9 @@ def fit_arrivals(readings: Floats, levels: int, step: float) -> Distribution:
     Returns:
         The chain, with its `series` and `readings`.
     """
-    labels = _labels(readings, levels)
-    counts = np.bincount(labels)
-    units, shares = share_on_grid(np.bincount(labels, readings) / counts / step, counts, levels)
-    flow = shares.T @ _count_moves(labels) @ shares
+    means, labels = arrival_levels(readings, levels)
+    units, shares = share_on_grid(means / step, np.bincount(labels), levels)
+    flow = shares.T @ count_moves(labels) @ shares
     return _chain(units * step, flow, _dealt(labels, shares), readings)
 
 
@@ -59,10 +58,21 @@ def fit_gains(readings: Floats, levels: int) -> Distribution:
     Returns:
         The chain, with its `series` and `readings`.
     """
+    values, labels = gain_levels(readings, levels)
+    return _chain(values, count_moves(labels), labels, readings)
+
+
+def arrival_levels(readings: Floats, levels: int = ARRIVAL_LEVELS) -> tuple[Floats, Ints]:
+    """At most this many rising levels, each the mean of its readings, and each reading's level."""
+    labels = _labels(readings, levels)
+    return np.bincount(labels, readings) / np.bincount(labels), labels
+
+
+def gain_levels(readings: Floats, levels: int = GAIN_LEVELS) -> tuple[Floats, Ints]:
+    """As `arrival_levels`, but found in decibels, and each the harmonic mean of its readings."""
     # Rounding merges gains so close that their harmonic means could not be told apart.
     labels = _labels(np.log(readings).round(9), levels)
-    values = np.bincount(labels) / np.bincount(labels, 1 / readings)
-    return _chain(values, _count_moves(labels), labels, readings)
+    return np.bincount(labels) / np.bincount(labels, 1 / readings), labels
 
 
 def cluster_starts(values: Floats, weights: Floats | Ints, levels: int) -> Ints:
@@ -135,7 +145,7 @@ def _labels(series: Floats, levels: int) -> Ints:
     return np.searchsorted(distinct[cluster_starts(distinct, counts, levels)], series, "right") - 1
 
 
-def _count_moves(labels: Ints) -> Floats:
+def count_moves(labels: Ints) -> Floats:
     """The last reading leads to the first, as in play: a level is left as often as entered."""
     count = int(labels.max()) + 1
     moves = np.bincount(labels * count + np.roll(labels, -1), minlength=count**2)
