@@ -36,7 +36,7 @@ class Change:
         over: The slots that a drift takes, or 0 for a switch.
         stages: The equal steps in which a drift moves.
 
-    Examples:
+    Example:
         >>> from macgym import Change, Timeline
         >>> timeline = Timeline("near-far", [Change("twins", at=100, over=400, stages=4)])
         >>> [stage.start for stage in timeline.stages]
@@ -218,10 +218,12 @@ def _between(old: Scenario, new: Scenario, share: float) -> Scenario:
         if len(gains[0]) == len(gains[1]):
             levels = gains[0].values * (gains[1].values / gains[0].values) ** share
             gains = replace(gains[0], values=levels), replace(gains[1], values=levels)
-        return before.with_sources(
-            _mixed(before.arrivals, after.arrivals, share), _mixed(*gains, share)
-        )
+        arrivals, gain = _mixed(before.arrivals, after.arrivals, share), _mixed(*gains, share)
+        if gridless:
+            return before.with_sources(arrivals, gain)
+        return before.replace(arrivals=arrivals, gain=gain)
 
+    gridless = any(each.view == "stated" for each in (*old.terminals, *new.terminals))
     name = f"{old.name}, {share:.0%} of the way to {new.name}"
     return Scenario(map(terminal, old.terminals, new.terminals), old.step, name)
 
