@@ -33,6 +33,7 @@ from macgym.solver import (
     real_response,
     solve,
 )
+from macgym.sources.changes import Change, Timeline
 from macgym.support.aliases import moved_attributes
 from macgym.traces import read_trace
 
@@ -42,6 +43,7 @@ if not TYPE_CHECKING:
 __all__ = [
     "ENV_ID",
     "BoundError",
+    "Change",
     "ConvergenceError",
     "CostCurve",
     "Distribution",
@@ -67,6 +69,7 @@ __all__ = [
     "Terminal",
     "TerminalEnv",
     "TerminalVectorEnv",
+    "Timeline",
     "Usage",
     "best_response",
     "best_stack",

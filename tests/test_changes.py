@@ -41,16 +41,16 @@ def test_chains_go_on_along_a_drift():
 @pytest.mark.parametrize("other", [FRAMES, [0, 1], 2])
 def test_frames_drift_into_anything(other):
     timeline = Timeline(alone(FRAMES, FADES), [Change(alone(other, [1, 2, 3]), 10, 999, 3)])
-    ends = [timeline.at(slot).terminals[0].arrivals.mean for slot in (0, 2000)]
-    middle = timeline.at(500).terminals[0]
-    assert min(ends) - 1e-9 <= middle.arrivals.mean <= max(ends) + 1e-9
+    sources = (timeline.at(slot).terminals[0].arrivals for slot in (0, 500, 2000))
+    old, middle, new = (source.expect(source.values)[-1] for source in sources)
+    assert middle == pytest.approx((old + new) / 2)
     assert set(timeline.paths(1100)[0].gains) <= {*FADES.values, 1, 2, 3}
 
 
 def test_real_rates_drift_between_the_stated_sizes():
     link = {"bandwidth": "1 MHz", "slot": "1 ms"}
     old, new = (
-        Scenario([{"arrivals": sizes, "gain": "-100 dB"}], "100 bytes", link=link)
+        Scenario([{"arrivals": sizes, "gain": "-100 dB", "deadline": 1}], "100 bytes", link=link)
         for sizes in (["64 bytes"], ["200 bytes"])
     )
     timeline = Timeline(old, [Change(new, 5, 10)])
