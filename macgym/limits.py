@@ -134,6 +134,8 @@ def check_powers(scenario: Scenario) -> None:
 
 def _check_peak_power(scenario: Scenario) -> None:
     decades = estimate(scenario).peak_power_decades
+    if decades > MAX_POWER_DECADES and (overload := scenario.overload):
+        raise LimitError(f"{scenario.source}: {overload}")
     if decades > MAX_POWER_DECADES:
         index = max(range(len(scenario)), key=lambda index: scenario.terminals[index].max_rate)
         worst = scenario.terminals[index]
@@ -142,6 +144,11 @@ def _check_peak_power(scenario: Scenario) -> None:
             f"with a `deadline` of {worst.deadline} allow powers near 10^{decades:.0f}; the limit "
             f"is 10^{MAX_POWER_DECADES}. Shorten the deadline or scale the arrivals down: they are "
             "bits per real channel use, and a trace takes `mean` or `scale`."
+            + (
+                " The load may be too high for the band: widen `bandwidth`."
+                if scenario.link
+                else ""
+            )
         )
 
 

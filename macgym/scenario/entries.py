@@ -12,7 +12,7 @@ import numpy as np
 from macgym.errors import InputError, located
 from macgym.scenario.amounts import MODEL_UNIT, decibel_sign, parse_gain, parse_rate, rate_per_unit
 from macgym.scenario.link import Link
-from macgym.scenario.models import parse_model
+from macgym.scenario.models import Depth, parse_model
 from macgym.scenario.schema import ValuesTable, as_list, checked, parse_number
 from macgym.scenario.trace_table import TraceTable
 from macgym.sources.distribution import Distribution
@@ -78,7 +78,12 @@ def stated_sizes(arrivals: Entry) -> Distribution:
 
 
 def parse_source(
-    given: Any, kind: Kind, folder: Path, notes: list[str], link: Link | None = None
+    given: Any,
+    kind: Kind,
+    folder: Path,
+    notes: list[str],
+    link: Link | None = None,
+    depth: Depth | None = None,
 ) -> Entry:
     """Read one `arrivals` or `gain` entry.
 
@@ -88,6 +93,7 @@ def parse_source(
         folder: Where a relative path starts.
         notes: Gains a line for whatever was adjusted.
         link: The scenario's link, if it has one.
+        depth: Where bits may be lost, what takes the place of a fading gain's `floor`.
 
     Returns:
         The source, or something that gives one for a grid through `rounded(step)`.
@@ -106,7 +112,7 @@ def parse_source(
     if "trace" in given:
         return Trace.read(checked(TraceTable, given), kind == "gain", folder, link)
     if "model" in given:
-        source, has_unit = parse_model(given, kind, link, notes), True
+        source, has_unit = parse_model(given, kind, link, notes, depth), True
     else:
         table = _values_table(given)
         source = _with_recording(_stated(table, kind, link, notes), table, folder)

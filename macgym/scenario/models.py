@@ -1,7 +1,7 @@
 """The keys of each standard model in a scenario file, and the source that they give."""
 
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 from pydantic import BeforeValidator, Field
@@ -13,6 +13,7 @@ from macgym.scenario.schema import Count, Table, as_list, checked, parse_number
 from macgym.sources.distribution import Distribution
 from macgym.sources.fitting import GAIN_LEVELS
 from macgym.sources.models import fading, traffic
+from macgym.support.arrays import Floats
 from macgym.support.units import DATA_RATE, split_quantity
 
 _Number = Annotated[float, BeforeValidator(parse_number)]
@@ -20,6 +21,18 @@ _Chance = Annotated[_Number, Field(gt=0, le=1)]
 #: Lower than this, a floor was almost surely meant as a path gain.
 _LOWEST_FLOOR = 1e-6
 _Parsed = TypeVar("_Parsed")
+
+
+class Depth(NamedTuple):
+    """How deep the levels of a fading gain must reach where bits may be lost.
+
+    Args:
+        share: The share of slots that the lowest level may hold.
+        gain: The gain that it must lie below.
+    """
+
+    share: float
+    gain: float
 
 
 class _Model(Table):
@@ -39,33 +52,56 @@ class _Rayleigh(_Model):
     levels: Annotated[Count, Field(le=64)] | None = None
     thresholds: Annotated[list[Any], BeforeValidator(as_list), Field(min_length=1)] | None = None
     doppler: Any = None
+    chain: Literal["neighbours", "joint"] | None = None
 
     def distribution(self) -> fading.Fading:
         return fading.Nakagami(1)
 
-    def build(self, link: Link | None, notes: list[str]) -> Distribution:
-        if self.floor is None:
+    def build(
+        self, link: Link | None, notes: list[str], depth: Depth | None = None
+    ) -> Distribution:
+        doppler = None if self.doppler is None else self.read("doppler", parse_frequency, link)
+        if self.chain and doppler is None:
+            raise InputError("chain: it links one slot's gain to the next, so it needs `doppler`")
+        model, mean, chain = self.distribution(), self.read("mean", parse_gain), self.chain
+        thresholds = None if self.thresholds is None else self.read("thresholds", self._thresholds)
+        if self.floor is not None:
+            floor = self.read("floor", _floor)
+        elif depth is None:
             raise InputError(
                 "the key 'floor' is missing. A deadline forces sending in any fade, so say how "
-                'deep fades go, relative to the mean, as in floor = "-20 dB".'
+                'deep fades go, relative to the mean, as in floor = "-20 dB". Or let the terminal '
+                "lose bits, with `max_loss` or `loss_price`."
             )
-        floor = self.read("floor", parse_gain)
-        if not _LOWEST_FLOOR <= floor < 1:
+        else:
+            if self.levels in (1, 2) and thresholds is None:
+                raise InputError("levels: without a `floor` it takes 3 or more")
+            if thresholds is None:
+                thresholds = fading.lossy_thresholds(
+                    model, depth.share, depth.gain / mean, self.levels
+                )
+            # This puts the lowest level near its mean gain, which is what limits its rate.
+            floor, chain = thresholds[0] / 3, chain or "joint"
+        if thresholds is not None and np.diff(thresholds, prepend=floor).min() <= 0:
             raise InputError(
-                f"floor: it is relative to `mean`, so it lies from -60 dB to just under 0 dB, "
-                f"not at {10 * np.log10(floor):.4g} dB"
+                "thresholds: they are relative to `mean`, and must rise from above `floor`"
             )
-        doppler = None if self.doppler is None else self.read("doppler", parse_frequency, link)
-        mean, levels = self.read("mean", parse_gain), self.levels or GAIN_LEVELS
-        if self.thresholds is None:
-            return fading.fading_gain(self.distribution(), mean, floor, levels, doppler)
-        with located("thresholds"):
-            thresholds = np.array([parse_gain(each) for each in self.thresholds])
-            if self.levels not in (None, len(thresholds) + 1):
-                raise InputError(f"they make {len(thresholds) + 1} levels, not {self.levels}")
-            if np.diff(thresholds, prepend=floor).min() <= 0:
-                raise InputError("they are relative to `mean`, and must rise from above `floor`")
-        return fading.fading_gain(self.distribution(), mean, floor, thresholds, doppler)
+        levels = self.levels or GAIN_LEVELS if thresholds is None else thresholds
+        return fading.fading_gain(model, mean, floor, levels, doppler, chain)
+
+    def _thresholds(self, given: list[Any]) -> Floats:
+        if self.levels not in (None, len(given) + 1):
+            raise InputError(f"they make {len(given) + 1} levels, not {self.levels}")
+        return np.array([parse_gain(each) for each in given])
+
+
+def _floor(given: object) -> float:
+    if not _LOWEST_FLOOR <= (floor := parse_gain(given)) < 1:
+        raise InputError(
+            f"it is relative to `mean`, so it lies from -60 dB to just under 0 dB, "
+            f"not at {10 * np.log10(floor):.4g} dB"
+        )
+    return floor
 
 
 class _SlowRayleigh(_Rayleigh):
@@ -186,7 +222,11 @@ MODELS: dict[str, dict[str, type[_Model]]] = {
 
 
 def parse_model(
-    given: Mapping[str, Any], kind: str, link: Link | None, notes: list[str]
+    given: Mapping[str, Any],
+    kind: str,
+    link: Link | None,
+    notes: list[str],
+    depth: Depth | None = None,
 ) -> Distribution | traffic.Frames:
     """The source that a table with a `model` key describes.
 
@@ -195,6 +235,7 @@ def parse_model(
         kind: "arrivals" or "gain".
         link: The scenario's link, if it has one.
         notes: Gains a line for whatever was adjusted.
+        depth: Where bits may be lost, what takes the place of a fading gain's `floor`.
 
     Returns:
         The source, or frames that have yet to be put on a grid.
@@ -208,7 +249,12 @@ def parse_model(
             if name in models:
                 raise InputError(f"model: {name!r} is a model of `{other}`")
         raise unknown("model", given["model"], MODELS[kind])
-    return checked(MODELS[kind][name], given).build(link, notes)
+    model = checked(MODELS[kind][name], given)
+    return (
+        model.build(link, notes, depth)
+        if isinstance(model, _Rayleigh)
+        else model.build(link, notes)
+    )
 
 
 def _size(given: object, link: Link | None, each_second: bool = False) -> float:

@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import math
 import os
 import unicodedata
 from collections.abc import Hashable, Iterable, Mapping
@@ -21,6 +22,8 @@ from macgym.sources.distribution import Distribution
 MAX_STEPS_PER_ARRIVAL = 1e13
 #: Past this many, a grid that sizes in bytes forced on the user is slow to solve on.
 _SLOW_STEPS_PER_ARRIVAL = 100
+#: In bits per real channel use. It needs 45 dB, more than any receiver makes use of.
+_HIGHEST_LOAD = 7.5
 
 
 class Scenario:
@@ -241,9 +244,22 @@ class Scenario:
         )
 
     @property
+    def overload(self) -> str:
+        """Why no radio could carry this traffic in this band, or nothing if one could."""
+        load = sum(terminal.arrivals.mean for terminal in self.terminals)
+        if self.link is None or load <= _HIGHEST_LOAD:
+            return ""
+        return (
+            f"the load is too high for the band: {self.link.bits(load) / self.link.slot / 1e6:.4g} "
+            f"Mbit/s in {self.link.bandwidth / 1e6:.4g} MHz is {2 * load:.3g} bit/s/Hz, which "
+            f"needs a signal {10 * math.log10(4) * load:.0f} dB above the noise. Widen `bandwidth`, "
+            "lower each `rate`, or take fewer terminals."
+        )
+
+    @property
     def notes(self) -> list[str]:
         """What was adjusted while reading, and what may not be meant."""
-        return self._file_notes + [
+        return [*self._file_notes, *filter(None, [self.overload])] + [
             f"terminal {index}: {note}"
             for index, terminal in enumerate(self.terminals)
             for note in (*terminal.notes, *self._link_notes(terminal))

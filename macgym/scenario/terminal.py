@@ -1,7 +1,8 @@
 """One terminal of a scenario."""
 
 import copy
-from collections.abc import Hashable
+import math
+from collections.abc import Hashable, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
@@ -12,6 +13,7 @@ from macgym.errors import InputError, located
 from macgym.scenario.amounts import parse_deadline
 from macgym.scenario.entries import Entry, Kind, Packets, parse_source, stated_sizes
 from macgym.scenario.link import Link, LinkLike
+from macgym.scenario.models import Depth
 from macgym.scenario.radio import RADIO_KEYS, Radio
 from macgym.scenario.schema import TerminalTable, checked
 from macgym.scenario.steps import default_step, stated_values
@@ -90,10 +92,30 @@ class Terminal:
         given: dict[Kind, Any] = {"arrivals": arrivals, "gain": gain}
         for kind, entry in given.items():
             with located(kind):
-                self.entries[kind] = parse_source(entry, kind, Path(folder), self.notes, self.link)
+                self.entries[kind] = parse_source(
+                    entry,
+                    kind,
+                    Path(folder),
+                    self.notes,
+                    self.link,
+                    self._depth() if kind == "gain" else None,
+                )
+        # A model's levels depend on the radio, so `replace` must read it again.
+        self._gain_model = gain if isinstance(gain, Mapping) and "model" in gain else None
         self.step = default_step([self.entries["arrivals"]], self.link)
         if not self.traces:
             check_together(self.arrivals, self.gain)
+
+    def _depth(self) -> Depth | None:
+        """A limit is spent on the rarest fades; at a price, on those too deep for a steady rate."""
+        radio = self.radio
+        if radio.max_loss:
+            return Depth(min(radio.max_loss / 4, 0.01), math.inf)
+        if radio.loss_price is None:
+            return None
+        steady = math.log(4) * min(stated_sizes(self.entries["arrivals"]).mean, 100)
+        dear = math.log(4) * math.exp(steady) / radio.loss_price
+        return Depth(0.01, max(dear, math.expm1(steady) / radio.max_power) / 2)
 
     @cached_property
     def arrivals(self) -> Distribution:
@@ -148,8 +170,14 @@ class Terminal:
         for pair in ({"max_loss", "loss_price"}, {"mean_delay", "delay_price"}):
             if any(changes.get(key) is not None for key in pair):
                 radio = {key: value for key, value in radio.items() if key not in pair}
-        kept = {"deadline": self.deadline, "weight": self.weight, **radio, **self.entries}
-        other = Terminal(**(kept | changes), link=self.link)  # type: ignore[arg-type]
+        kept: dict[str, Any] = {
+            "deadline": self.deadline,
+            "weight": self.weight,
+            **radio,
+            **self.entries,
+        }
+        kept["gain"] = self._gain_model or kept["gain"]
+        other = Terminal(**(kept | changes), link=self.link)
         other.notes = list(dict.fromkeys(self.notes + other.notes))
         step = other.step if "arrivals" in changes else self.step
         return other._changed(step=step, view=self.view)
@@ -165,7 +193,7 @@ class Terminal:
             A `stated` view.
         """
         entries = {"arrivals": Packets(arrivals), "gain": gain}
-        return self._changed(entries=entries, view="stated", gain=gain, notes=[])
+        return self._changed(entries=entries, view="stated", gain=gain, notes=[], _gain_model=None)
 
     def _changed(self, **attributes: Any) -> "Terminal":
         other = copy.copy(self)

@@ -164,7 +164,7 @@ def test_frames_keep_their_mean_on_any_grid(step, levels):
             "relative to `mean`",
         ),
         ("gain", {"model": "rayleigh", "floor": -20}, "floor: -20 is not positive; for decibels"),
-        ("gain", {"model": "rayleigh", "floor": 0.01, "doppler": "200 Hz"}, "too fast"),
+        ("gain", {"model": "rayleigh", "floor": 0.01, "chain": "joint"}, "needs `doppler`"),
         ("gain", {"model": "rayleigh", "floor": 0.01, "doppler": 10}, "doppler: 10 has no unit"),
         ("gain", {"model": "rayleigh", "floor": 0.1, "thresholds": [1, 0.5]}, "must rise"),
         ("gain", {"model": "rayleigh", "floor": 0.1, "thresholds": [1, 90]}, "next to never"),

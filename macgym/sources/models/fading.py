@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -25,6 +26,12 @@ class Fading(Protocol):
     def crossings(self, gains: Floats) -> Floats:
         """How often each gain is crossed in one direction, in a cycle of the Doppler frequency."""
 
+    def below_next(self, gains: Floats, thresholds: Floats, correlation: float) -> Floats:
+        """After each gain (row), the chance of one below each threshold (column).
+
+        The two slots' scattered amplitudes have this correlation.
+        """
+
 
 @dataclass(frozen=True)
 class Nakagami:
@@ -43,6 +50,11 @@ class Nakagami:
         scaled = self.m * gains
         logarithm = (self.m - 0.5) * np.log(scaled) - scaled - scipy.special.gammaln(self.m)
         return np.asarray(math.sqrt(2 * math.pi) * np.exp(logarithm))
+
+    def below_next(self, gains: Floats, thresholds: Floats, correlation: float) -> Floats:
+        scale = 2 * self.m / (1 - correlation**2)
+        kept = correlation**2 * gains[:, None]
+        return _chi_square_below(scale * thresholds, 2 * self.m, scale * kept)
 
 
 @dataclass(frozen=True)
@@ -63,6 +75,48 @@ class Rician:
         bessel = scipy.special.i0e(2 * direct * amplitude) * np.exp(-((amplitude - direct) ** 2))
         return np.asarray(math.sqrt(2 * math.pi) * amplitude * bessel)
 
+    def below_next(self, gains: Floats, thresholds: Floats, correlation: float) -> Floats:
+        # Given the gain, the angle to the line of sight has a von Mises distribution.
+        amplitude, direct = np.sqrt((self.k + 1) * gains)[:, None], math.sqrt(self.k)
+        focus = 2 * direct * amplitude
+        angles = np.minimum(math.pi, 8 / np.sqrt(focus + 1e-9)) * (np.arange(16) + 0.5) / 16
+        weights = np.exp(focus * (np.cos(angles) - 1))
+        kept = np.abs(correlation * amplitude * np.exp(1j * angles) + (1 - correlation) * direct)
+        scale = 2 / (1 - correlation**2)
+        below = _chi_square_below(
+            scale * (self.k + 1) * thresholds, 2, scale * kept[..., None] ** 2
+        )
+        return np.asarray((below * weights[..., None]).sum(axis=1) / weights.sum(axis=1)[:, None])
+
+
+def _chi_square_below(points: Floats, freedom: float, offsets: Floats) -> Floats:
+    """The noncentral chi-square distribution, which is slow to work out far from its middle."""
+    points, offsets = np.broadcast_arrays(points, offsets)
+    distance = np.sqrt(points) - np.sqrt(offsets + freedom - 1)
+    below = np.asarray(scipy.special.ndtr(distance))
+    near = (np.abs(distance) < 12) & (offsets < 1e4 * freedom)
+    below[near] = scipy.special.chndtr(points[near], freedom, offsets[near])
+    return below
+
+
+def lossy_thresholds(fading: Fading, share: float, gain: float, levels: int | None) -> Floats:
+    """Thresholds that are even in decibels, and reach down into the fades that lose bits.
+
+    Args:
+        fading: The distribution.
+        share: The lowest level holds at most this share of the slots.
+        gain: And it lies below this multiple of the mean, unless that is next to never met.
+        levels: How many levels to make; by default one for every 4 dB, from 6 to 12.
+
+    Returns:
+        The thresholds, as multiples of the mean.
+    """
+    gains = np.geomspace(1e-12, 10, 2601)
+    rarest, low, high = gains[np.searchsorted(fading.below(gains), [1e-7, share, 0.8])]
+    low = max(min(low, gain), rarest)
+    levels = levels or int(np.clip(math.ceil(2.5 * math.log10(high / low)) + 2, 6, 12))
+    return np.geomspace(low, high, levels - 1)
+
 
 def fading_gain(
     fading: Fading,
@@ -70,6 +124,7 @@ def fading_gain(
     floor: float,
     levels: int | Floats,
     doppler: float | None = None,
+    chain: str | None = None,
 ) -> Distribution:
     """A few gains that keep the mean of the floored gain, and the mean of its inverse.
 
@@ -81,14 +136,16 @@ def fading_gain(
         floor: Gains below this multiple of the mean are raised to it.
         levels: How many states to form, by k-means in decibels; or the rising thresholds between
             them, as multiples of the mean.
-        doppler: The Doppler frequency in cycles a slot, for Wang and Moayeri's chain. Without it
-            the draws are independent.
+        doppler: The Doppler frequency in cycles a slot. Without it the draws are independent.
+        chain: "neighbours" for Wang and Moayeri's chain, which moves one level a slot at most, or
+            "joint" for the joint distribution of two successive gains, which holds at any speed.
+            By default it is the first wherever that is possible.
 
     Returns:
         The source.
 
     Raises:
-        InputError: If a state is empty, or the fading is too fast for a chain of neighbours.
+        InputError: If a state is empty, or the fading is too fast for the `chain` asked for.
     """
     edges = _edges(fading, floor)
     if not isinstance(levels, int):
@@ -107,15 +164,40 @@ def fading_gain(
     values = mean * _stretched(harmonic, shares, float(chances @ gains), floor)
     if doppler is None or len(values) == 1:
         return Distribution(values, shares)
-    flow = doppler * fading.crossings(edges[starts[1:] - 1])
+    thresholds = edges[starts[1:] - 1]
+    flow = doppler * fading.crossings(thresholds)
     leaving = (np.diag(flow, 1) + np.diag(flow, -1)) / shares[:, None]
-    if (fastest := leaving.sum(axis=1).max()) > 1:
+    fastest = leaving.sum(axis=1).max()
+    if chain == "joint" or (chain is None and fastest > 1):
+        return Distribution.markov(values, _joint_moves(fading, thresholds, shares, doppler))
+    if fastest > 1:
         raise InputError(
             f"doppler: the fading is too fast for a chain that moves one level a slot: a state "
             f"would be left with chance {fastest:.3g}. Use at most {1 / fastest:.3g} times this "
-            "`doppler`, fewer `levels` or a shorter slot, or leave it out for independent draws."
+            '`doppler`, or chain = "joint".'
         )
     return Distribution.markov(values, leaving + np.diag(1 - leaving.sum(axis=1)))
+
+
+def _joint_moves(fading: Fading, thresholds: Floats, shares: Floats, doppler: float) -> Floats:
+    """The chance of each next level, at Clarke's correlation J0(2 pi doppler)."""
+    correlation = min(float(scipy.special.j0(2 * math.pi * doppler)), 1 - 1e-14)
+    reach = 6 * math.sqrt(1 - correlation**2)
+    ends = np.sqrt([0, *thresholds, _edges(fading, thresholds[-1])[-1]])
+    joint = np.empty((len(shares), len(shares)))
+    for level, (low, high) in enumerate(pairwise(ends)):
+        # A slow channel leaves a level only from near its ends, so the cells are thinnest there.
+        rim = min(reach, (high - low) / 3) * np.linspace(0, 1, 40) ** 2
+        edges = np.unique([*(low + rim), *(high - rim), *np.linspace(low, high, 60)])
+        middles = ((edges[1:] + edges[:-1]) / 2) ** 2
+        below = fading.below_next(middles, thresholds, correlation)
+        joint[level] = np.diff(fading.below(edges**2)) @ np.diff(below, prepend=0, append=1)
+    # The true table is symmetric, and adds up to the shares. Scaling undoes the sums' small errors.
+    joint = np.where(joint + joint.T > 1e-9 * np.minimum.outer(shares, shares), joint + joint.T, 0)
+    for _ in range(200):
+        scale = np.sqrt(shares / joint.sum(axis=1))
+        joint *= np.outer(scale, scale)
+    return np.asarray(joint / joint.sum(axis=1, keepdims=True))
 
 
 def gilbert_elliott(good: float, bad: float, to_bad: float, to_good: float) -> Distribution:
