@@ -1,5 +1,9 @@
 """The learners. Importing this package does not load torch; the deep agents do, when first used."""
 
+from macgym.support.clashes import require_own
+
+require_own("baselines")
+
 from typing import TYPE_CHECKING
 
 from agents.deep.saved import training_env

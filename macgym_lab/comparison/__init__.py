@@ -1,5 +1,9 @@
 """Schemes, saved runs and the user's own schedulers side by side."""
 
+from macgym.support.clashes import require_own
+
+require_own("baselines")
+
 from macgym_lab.comparison.results import Comparison, Row
 from macgym_lab.comparison.scoring import CLAIRVOYANT, compare
 

@@ -4,23 +4,25 @@ import logging
 import os
 import shutil
 import tempfile
-import threading
+import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from macgym import InputError
 from macgym.support.storage import PARTIAL_SUFFIX, write_atomically
 from macgym_lab.jobs.seeds import cores
+from macgym_lab.jobs.worker import on_worker
+from macgym_lab.output.console import say
 from macgym_lab.output.folders import OutFolder
 
 #: The content of each file, by relative path.
 Files = Mapping[str, bytes]
 
-# Torch's random state is global, so a worker with several threads must take jobs in turn.
-_ONE_JOB = threading.Lock()
+_POLL_SECONDS = 0.25
 
 
 def fill_folders(
@@ -41,7 +43,7 @@ def fill_folders(
 
     Raises:
         InputError: If a file is in a folder's way, Dask is not installed, or its scheduler cannot
-            be reached.
+            be reached or is lost.
     """
     for folder in jobs:
         OutFolder(folder)  # Refuses now, and not after the work, if a file is in the way.
@@ -52,10 +54,8 @@ def fill_folders(
             yield folder, _collect(folder, job)
         return
     with _client(address, min(workers or cores(), len(jobs))) as client:
-        from distributed import as_completed
-
-        futures = {client.submit(job, pure=False): folder for folder, job in jobs.items()}
-        for future in as_completed(list(futures)):
+        futures = {client.submit(on_worker, job, pure=False): name for name, job in jobs.items()}
+        for future in _as_they_end(client, set(futures), address):
             folder = futures.pop(future)
             error = _collect(folder, future.result)
             future.release()
@@ -64,12 +64,12 @@ def fill_folders(
 
 @contextmanager
 def scratch_folder() -> Iterator[Path]:
-    """Give a job on a worker a temporary folder, and the process to itself.
+    """Give a job a temporary folder.
 
     Yields:
         An empty folder, which is deleted afterwards.
     """
-    with _ONE_JOB, tempfile.TemporaryDirectory() as scratch:
+    with tempfile.TemporaryDirectory() as scratch:
         yield Path(scratch)
 
 
@@ -113,24 +113,52 @@ def _collect(folder: Path, result: Callable[[], Files]) -> str:
     return ""
 
 
+def _as_they_end(client: Any, futures: set[Any], address: str | None) -> Iterator[Any]:
+    had_workers = True
+    while futures:
+        time.sleep(_POLL_SECONDS)
+        try:
+            has_workers = client.status == "running" and bool(client.nthreads())
+        except (OSError, CancelledError):
+            has_workers = None
+        if has_workers is None or client.status != "running":
+            raise InputError(
+                f"lost the Dask scheduler at {address or 'this machine'}. The finished jobs are "
+                "saved, and a second call with the same `out` runs the rest."
+            )
+        if address and had_workers and not has_workers:
+            say(f"Waiting for workers: there are none. Start one: dask worker {address}", True)
+        had_workers = has_workers
+        ended = {future for future in futures if future.done()}
+        futures -= ended
+        yield from ended
+
+
 @contextmanager
 def _client(address: str | None, workers: int) -> Iterator[Any]:
     try:
+        import dask
         from distributed import Client
     except ImportError:
         raise InputError('workers need Dask: in the checkout, run pip install ".[sweep]"') from None
     local: dict[str, Any] = {
         "n_workers": workers,
         "threads_per_worker": 1,
+        "memory_limit": 0,  # Dask would kill a worker at one core's share of the memory.
         "dashboard_address": None,
         "host": "127.0.0.1",
-        "silence_logs": logging.CRITICAL,  # A job's error is reported once, by the caller.
+        "silence_logs": logging.CRITICAL,
     }
-    try:
-        client = Client(address, timeout=15) if address else Client(**local)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"cannot reach a Dask scheduler at {address or 'this machine'}: {error}"
-        ) from None
-    with client:
-        yield client
+    with ExitStack() as stack:
+        # A job's error, or a lost scheduler, is reported once and without a traceback.
+        for logger in map(logging.getLogger, ("distributed", "distributed.client")):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL + 1)
+        stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
+        try:
+            client = Client(address, timeout=15) if address else Client(**local)
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"cannot reach a Dask scheduler at {address or 'this machine'}: {error}"
+            ) from None
+        yield stack.enter_context(client)

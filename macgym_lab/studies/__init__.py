@@ -1,5 +1,9 @@
 """The studies of Kapoor, Sreekumar and Pillai's paper, and two of our own."""
 
+from macgym.support.clashes import require_own
+
+require_own("baselines")
+
 from macgym_lab.studies import deadline_one, longer_deadlines
 from macgym_lab.studies.curves import Study
 from macgym_lab.studies.worked_example import worked_example
