@@ -152,6 +152,22 @@ def _check_peak_power(scenario: Scenario) -> None:
         )
 
 
+def check_ideal(terminal: Terminal) -> None:
+    """Refuse a real radio, for which the grid's solvers have no place.
+
+    Args:
+        terminal: The terminal.
+
+    Raises:
+        LimitError: Pointing to real rates.
+    """
+    if keys := terminal.radio.to_table():
+        raise LimitError(
+            f"the grid's solvers take only ideal radios, and this one has `{next(iter(keys))}`. "
+            'Use `--rates real`, or `rates="real"` in Python.'
+        )
+
+
 def check_grid(terminal: Terminal) -> None:
     """Refuse a grid with too many rates to list.
 
@@ -201,6 +217,10 @@ def check_solvable(scenario: Scenario) -> None:
     Raises:
         LimitError: Saying what to change.
     """
+    check_scales(scenario)
+    for index, terminal in enumerate(scenario.terminals):
+        with located(f"{scenario.source}: terminal {index}"):
+            check_ideal(terminal)
     check_powers(scenario)
     for index, terminal in enumerate(scenario.terminals):
         with located(f"{scenario.source}: terminal {index}"):

@@ -252,8 +252,8 @@ class Scenario:
         return (
             f"the load is too high for the band: {self.link.bits(load) / self.link.slot / 1e6:.4g} "
             f"Mbit/s in {self.link.bandwidth / 1e6:.4g} MHz is {2 * load:.3g} bit/s/Hz, which "
-            f"needs a signal {10 * math.log10(4) * load:.0f} dB above the noise. Widen `bandwidth`, "
-            "lower each `rate`, or take fewer terminals."
+            f"needs a signal {10 * math.log10(4) * load:.0f} dB above the noise. Widen "
+            "`bandwidth`, lower each `rate`, or take fewer terminals."
         )
 
     @property

@@ -10,7 +10,7 @@ from macgym.law import SharedLaw
 from macgym.scenario import Scenario, ScenarioLike
 from macgym.solver.grid.search import METHODS, solve_on_grid
 from macgym.solver.memory import forget_solutions
-from macgym.solver.real.search import DEFAULT_TOLERANCE, real_reachable, solve_real
+from macgym.solver.real.search import real_reachable, solve_real
 from macgym.solver.real.simulated import simulated_law
 from macgym.solver.solution import Progress, RealSolution, Solution
 
@@ -49,8 +49,8 @@ def solve(  # type: ignore[misc]
         method: On the grid, "iteropt" alternates best schedulers and best law, and may halt at a
             local minimum; "optimal" goes on to search all orders of the layers.
         rates: "grid" for multiples of the scenario's step, or "real" for the true optimum.
-        tolerance: At real rates, stop once `power / lower_bound - 1` is this small. The default
-            is 0.001.
+        tolerance: At real rates, stop once `cost / lower_bound - 1` is this small. The default
+            is 0.001, or 0.005 with `max_power`, `max_loss` or `mean_delay`.
         time_limit: Seconds to search for.
         work: State updates to search for.
         discount: On the grid, let the schedulers minimise the discounted cost. `power` is still
@@ -63,7 +63,17 @@ def solve(  # type: ignore[misc]
 
     Raises:
         InputError: An argument is out of range, or is not for these rates.
-        LimitError: The scenario has too many states.
+        LimitError: The scenario has too many states, its limits cannot be met, or it has real
+            radios and `rates` is "grid".
+        BoundError: A bound is above a cost that was reached, which would be a fault in macgym.
+
+    Example:
+        >>> import macgym
+        >>> round(macgym.solve("near-far").power, 1)
+        140.6
+        >>> best = macgym.solve("near-far", rates="real")
+        >>> round(best.cost), best.proved
+        (76, True)
     """
     scenario = Scenario.load(scenario)
     if method not in METHODS:
@@ -82,8 +92,7 @@ def solve(  # type: ignore[misc]
     elif method != "optimal" or discount is not None:
         raise InputError('IterOpt and `discount` are for the grid, not for `rates="real"`')
     else:
-        tolerance = DEFAULT_TOLERANCE if tolerance is None else float(tolerance)
-        solution = solve_real(scenario, tolerance, work, stop_time, progress)
+        solution = solve_real(scenario, tolerance and float(tolerance), work, stop_time, progress)
     if solution.stopped == "interrupt" and not interruptible:
         raise KeyboardInterrupt
     return solution

@@ -56,15 +56,16 @@ class RealSolution:
 
     Args:
         scenario: What was solved. Its `step` plays no part.
-        law: The shared layers.
+        law: The shared layers, with the prices that meet the terminals' limits.
         schedulers: One for each terminal. They take any real buffer and gain.
         power: Their exact average weighted sum-power.
-        lower_bound: No scheme goes below it: at any rates, with any memory or chance, under any
-            law that is free of outage.
+        lower_bound: No scheme that meets the limits costs less: at any rates, with any memory or
+            chance, under any law that is free of outage.
         tolerance: The `max_gap` that was asked for.
         rounds: The laws that were tried.
         stopped: "finished" if `max_gap` is within the tolerance. Otherwise "work", "time",
             "interrupt", or "size" where closing the gap would take too fine a lattice.
+        cost: The objective: `power`, and what the terminals' own prices add.
     """
 
     scenario: Scenario
@@ -75,13 +76,18 @@ class RealSolution:
     tolerance: float
     rounds: int
     stopped: str
+    cost: float = math.nan
+
+    def __post_init__(self) -> None:
+        if math.isnan(self.cost):
+            object.__setattr__(self, "cost", self.power)
 
     @property
     def max_gap(self) -> float:
-        """`power / lower_bound - 1`: the most by which `power` can exceed the optimum."""
+        """`cost / lower_bound - 1`: the most by which `cost` can exceed the optimum."""
         if not self.lower_bound:
-            return math.inf if self.power else 0.0
-        return relative_gap(self.power, self.lower_bound)
+            return math.inf if self.cost else 0.0
+        return relative_gap(self.cost, self.lower_bound)
 
     @property
     def proved(self) -> bool:
@@ -89,8 +95,8 @@ class RealSolution:
         return self.max_gap <= self.tolerance
 
     def gap(self, power: float) -> float:
-        """`power / self.power - 1`, or 0 when there is nothing to send."""
-        return relative_gap(power, self.power)
+        """`power / self.cost - 1`, or 0 when there is nothing to send. With prices, give a cost."""
+        return relative_gap(power, self.cost)
 
 
 def relative_gap(power: float, reference: float) -> float:

@@ -10,6 +10,7 @@ from scipy.sparse import linalg
 
 from macgym.errors import ConvergenceError, InputError
 from macgym.law import Law, Usage
+from macgym.limits import check_ideal
 from macgym.scenario import Scenario, ScenarioLike, Terminal
 from macgym.scheduling.scheduler import TableScheduler
 from macgym.scheduling.states import StateSpace
@@ -91,12 +92,13 @@ class DecisionProcess:
         draw: Other chances than the terminal's own, over the same arrivals and gains.
 
     Raises:
-        LimitError: If the terminal has too many states.
+        LimitError: If the terminal has too many states, or a real radio.
     """
 
     def __init__(
         self, terminal: Terminal, budget: Budget | None = None, draw: NextDraw | None = None
     ) -> None:
+        check_ideal(terminal)
         self.terminal = terminal
         self.space = StateSpace(terminal)
         self.budget = budget or Budget()
@@ -230,7 +232,7 @@ def best_response(
         LimitError: If the terminal has too many states, or its powers overflow.
         ConvergenceError: If the bounds on the power do not meet.
     """
-    scenario = Scenario.load(scenario)
+    scenario = Scenario.load(scenario).on_grid
     own = scenario.terminal(terminal)
     law.check(scenario)
     law.check_finite(scenario, terminal, own.arrivals.largest)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from macgym.errors import checked_bound
 from macgym.solver.grid.ideal import IdealTail, tail_range, useful_layers
 from macgym.solver.grid.iteropt import descend
 from macgym.solver.grid.orders import Orders
@@ -28,6 +29,9 @@ class BranchAndBound:
     the cheapest layers left, and VIA prices that. Second, the layers that it really gets cost more
     by a convex function of its rate, which is at least what its ideal tail would pay; the order
     that makes those surcharges least is a sort.
+
+    Every order starts with an open node or a closed one, so the least of their bounds is below
+    them all. The search ends when that is within 2e-8 of the best order's power.
     """
 
     def __init__(self, orders: Orders) -> None:
@@ -54,7 +58,7 @@ class BranchAndBound:
     @property
     def lower_bound(self) -> float:
         """What no order of whole layers on this grid is below."""
-        return min(self._proved, self._orders.best.power)
+        return checked_bound(self._proved, self._orders.best.power, "the bound on the grid", 1e-7)
 
     def bound_root(self) -> None:
         """Bound all orders at once."""

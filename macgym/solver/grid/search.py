@@ -1,15 +1,15 @@
 """The search for the best law: IterOpt, coarser grids, swaps, then branch and bound."""
 
-import importlib
 import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from macgym import limits
+from macgym.errors import checked_bound
 from macgym.scenario import Scenario, Terminal
 from macgym.solver.grid.branching import BranchAndBound
 from macgym.solver.grid.budget import Budget, Exhausted
@@ -19,6 +19,7 @@ from macgym.solver.memory import recall
 from macgym.solver.real.search import real_reachable, solve_real
 from macgym.solver.solution import PROOF_TOLERANCE, Progress, Solution
 from macgym.solver.via import check_discount
+from macgym.support.aliases import moved_names
 from macgym.support.arrays import Ints
 from macgym.support.grid import as_fraction
 
@@ -37,17 +38,17 @@ def solve_on_grid(
 ) -> Solution:
     """The search behind `solve`. `stop_time` is on the monotonic clock."""
     check_discount(discount)
+    scenario = scenario.on_grid
     limits.check_solvable(scenario)
     if work is None:
         work = DEFAULT_WORK if math.isinf(stop_time) else math.inf
     return _solve(scenario, _Request(method, work, stop_time, discount, progress))
 
 
-def __getattr__(name: str) -> Any:
-    """`solve` and `forget_solutions` were released from here."""
-    if name not in ("solve", "forget_solutions"):
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module("macgym.solver.entry"), name)
+if not TYPE_CHECKING:
+    __getattr__ = moved_names(
+        __name__, solve="macgym.solver.entry", forget_solutions="macgym.solver.memory"
+    )
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,9 @@ class _Search:
             law=self.orders.law(result.order),
             schedulers=tuple(answer.scheduler for answer in result.answers),
             power=result.power,
-            lower_bound=min(self.lower_bound, result.power),
+            lower_bound=checked_bound(
+                self.lower_bound, result.power, "the bound on the grid", 1e-7
+            ),
             history=tuple(self.history),
             stopped=stopped,
         )
@@ -114,9 +117,9 @@ class _Search:
         if not wanted or self.tree.lower_bound >= power * (1 - PROOF_TOLERANCE):
             return
         self.real_bound = 0.0
-        if real_reachable(self.scenario) and not self.budget.out_of_time:
+        if real_reachable(self.scenario.rounded) and not self.budget.out_of_time:
             work = 2 * min(request.work, DEFAULT_WORK)
-            real = solve_real(self.scenario, work=work, stop_time=request.stop_time)
+            real = solve_real(self.scenario.rounded, work=work, stop_time=request.stop_time)
             self.real_bound = real.lower_bound
             if real.stopped == "interrupt":
                 raise KeyboardInterrupt

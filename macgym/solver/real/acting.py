@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from macgym.law.curve import LN4, Curve, height_at
+from macgym.law.slot import Tariff, most_sent
 from macgym.scheduling.buffer import legal_rate, send
 from macgym.solver.real.lattice import Lattice
 from macgym.support.arrays import Floats, Ints, compiled, inlined
@@ -22,6 +23,7 @@ class Plan(NamedTuple):
     table: Ints
     values: Floats
     curve: Curve
+    tariff: Tariff
 
 
 @compiled
@@ -144,14 +146,16 @@ def _neighbours(lattice: Lattice, tail: Floats, newest: float, gain: float) -> t
 
 @compiled
 def _rate(plan: Plan, buffer: Floats, gain: float) -> float:
-    lattice, _, values, curve = plan
+    lattice, _, values, curve, tariff = plan
     if len(lattice.points) < 2 or len(buffer) == 1:
         return float(buffer.sum())
     rate = _listed_rate(plan, buffer, gain)
     if rate >= 0:
         return legal_rate(buffer, rate)
     points, starts, without_head = lattice.points, lattice.starts, lattice.without_head
-    rate = buffer[0]
+    rate, most = buffer[0], most_sent(curve, tariff, gain)
+    # A bit that waits can still be lost later, so waiting is never dearer than that.
+    dearest, losing = math.log(tariff.loss_price + tariff.delay_price), math.log(tariff.loss_price)
     for place in range(1, len(buffer)):
         entry = buffer[place]
         if entry <= 0:
@@ -167,7 +171,8 @@ def _rate(plan: Plan, buffer: Floats, gain: float) -> float:
                         points, values[row], starts[block], without_head[block], entry - sent
                     )
                     waiting += weight * slope
-            if math.log(LN4 / gain) + LN4 * height_at(curve, rate + sent) > waiting:
+            sending = math.log(LN4 / gain) + LN4 * height_at(curve, rate + sent)
+            if (losing if rate + sent > most else sending) >= min(waiting, dearest):
                 high = sent
             else:
                 low = sent
@@ -189,8 +194,8 @@ def rates(plan: Plan, buffers: Floats, gains: Floats) -> Floats:
 
 
 @compiled
-def run(plan: Plan, deadline: int, arrivals: Floats, gains: Floats) -> Floats:
-    buffer, out = np.zeros(deadline), np.empty(len(arrivals))
+def run(plan: Plan, buffer: Floats, arrivals: Floats, gains: Floats) -> Floats:
+    out = np.empty(len(arrivals))
     for slot in range(len(arrivals)):
         buffer[-1] = arrivals[slot]
         out[slot] = _rate(plan, buffer, gains[slot])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from macgym.law.slot import Tariff
 from macgym.scenario import Terminal
 from macgym.scoring.chain import occupancy
 from macgym.solver.real.lattice import Lattice
@@ -31,6 +32,8 @@ class Chain(NamedTuple):
     kept_slack: Ints
     #: The relative value of each node, which shows where errors in its share would matter.
     value: Floats
+    #: The bits that each node carries.
+    carried: Floats
 
 
 @compiled
@@ -59,10 +62,10 @@ def follow(lattice: Lattice, table: Ints, values: Floats) -> Chain:
                         nodes += 1
         node += 1
     whole, real, value = np.empty((4, edges), np.int32), np.empty((4, edges)), np.empty(nodes)
-    edge = 0
+    edge, bits = 0, np.empty(nodes)
     for node in range(nodes):
         row, carried = queue[node, 0], queue[node, 1]
-        value[node] = values[row, carried]
+        value[node], bits[node] = values[row, carried], lattice.total[carried]
         chances = lattice.arrival_rows[lattice.row[lattice.block[carried]]]
         for gain in range(len(lattice.gains)):
             for arrival in range(len(chances)):
@@ -80,7 +83,9 @@ def follow(lattice: Lattice, table: Ints, values: Floats) -> Chain:
                 real[1, edge], real[2, edge] = lattice.arrivals[arrival], lattice.gains[gain]
                 real[3, edge] = max(lattice.total[carried] + real[1, edge] - lattice.total[kept], 0)
                 edge += 1
-    return Chain(whole[0], whole[1], real[0], real[1], real[2], real[3], whole[2], whole[3], value)
+    return Chain(
+        whole[0], whole[1], real[0], real[1], real[2], real[3], whole[2], whole[3], value, bits
+    )
 
 
 def edge_shares(terminal: Terminal, chain: Chain) -> tuple[Floats, int]:
@@ -125,11 +130,11 @@ def _settle(chain: Chain, start: Floats) -> tuple[Floats, int]:
 
 
 @compiled
-def _waiting_prices(chain: Chain, prices: Floats, waiting: Floats) -> None:
+def _waiting_prices(chain: Chain, prices: Floats, delay_price: float, waiting: Floats) -> None:
     """For each slack and node, the least expected price at which a waiting bit can leave."""
     for slack in range(1, len(waiting)):
         now, sooner = waiting[slack], waiting[slack - 1]
-        now[:] = 0.0
+        now[:] = delay_price
         for edge in range(len(prices)):
             least = min(prices[edge], sooner[np.uint32(chain.target[edge])])
             now[np.uint32(chain.source[edge])] += chain.chance[edge] * least
@@ -137,15 +142,23 @@ def _waiting_prices(chain: Chain, prices: Floats, waiting: Floats) -> None:
 
 @compiled
 def settle_prices(
-    chain: Chain, shares: Floats, slopes: Floats, deadline: int, tolerance: float, max_rounds: int
+    chain: Chain,
+    shares: Floats,
+    slopes: Floats,
+    tariff: Tariff,
+    deadline: int,
+    tolerance: float,
+    max_rounds: int,
 ) -> tuple[Floats, float, int]:
     """Prices of transmit power on each edge, the mean bill for an arrival, and the rounds made.
 
     Each slope is clipped between the waiting prices of the first bit kept and the last bit sent,
-    which picks the right subgradient on a kink. The bill is exact for the prices returned.
+    which picks the right subgradient on a kink. No price passes that of a lost bit, so losing a
+    bit is never cheaper than paying for it. The bill is exact for the prices returned.
     """
-    prices, waiting = slopes.copy(), np.full((deadline, len(chain.value)), np.inf)
-    _waiting_prices(chain, prices, waiting)
+    prices = np.minimum(slopes, tariff.loss_price)
+    waiting = np.full((deadline, len(chain.value)), np.inf)
+    _waiting_prices(chain, prices, tariff.delay_price, waiting)
     rounds = 0
     while rounds < max_rounds:
         rounds += 1
@@ -154,11 +167,11 @@ def settle_prices(
             price, target = slopes[edge], chain.target[edge]
             if chain.kept_slack[edge]:
                 price = max(price, waiting[chain.kept_slack[edge], target])
-            price = min(price, waiting[chain.sent_slack[edge], target])
+            price = min(price, waiting[chain.sent_slack[edge], target], tariff.loss_price)
             change += shares[edge] * abs(price - prices[edge])
             spent += shares[edge] * price
             prices[edge] = price
-        _waiting_prices(chain, prices, waiting)
+        _waiting_prices(chain, prices, tariff.delay_price, waiting)
         if change <= tolerance * spent:
             break
     bill = 0.0

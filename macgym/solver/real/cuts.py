@@ -8,6 +8,14 @@ sent. With c(x) = ln 4 * 4**x, a terminal that holds the share s(x) at height x 
 where the bill is what its arrivals would pay if each bit left at the least expected Z / gain in
 its window. That is a *cut*. Shares add up to 1, so no law and schedulers spend less than the sum
 of the bills minus the integral of the highest bid. A poor price makes this loose, never wrong.
+
+Why: a terminal pays at least the bill for its bits, whenever it sends them, and what that leaves of
+its power is at best its profit from filling each height where Z exceeds c, which is its bid.
+
+A real radio changes three things. A bit pays `delay_price` for each slot that it waits, and no
+price Z / gain exceeds `loss_price`. Power is dearer by any factor `dear` of 1 or more, in return
+for a *rent* of max_power * E[dear - 1] off the bill, which favours every scheme within that limit.
+And the multipliers of `max_loss` and `mean_delay` give their allowance back.
 """
 
 from collections.abc import Sequence
@@ -25,18 +33,22 @@ MAX_HEIGHT = 480.0
 
 
 class Cut(NamedTuple):
-    """A bill, the bid at each height of an `Axis`, and the bid's integral above the last."""
+    """A bill, the bid at each height of an `Axis`, and the bid's integral above the last.
+
+    The bill is net of the `rent`, which is also what a power limit 100% lower would add to it.
+    """
 
     bill: float
     bids: Floats
     beyond: float
+    rent: float = 0.0
 
 
 def average(cuts: Sequence[Cut], weights: Floats) -> Cut:
     """An average of one terminal's cuts, which is a cut too."""
     weights = weights / weights.sum()
-    bill, bids, beyond = (weights @ np.array(part) for part in zip(*cuts, strict=True))
-    return Cut(float(bill), bids, float(beyond))
+    bill, bids, beyond, rent = (weights @ np.array(part) for part in zip(*cuts, strict=True))
+    return Cut(float(bill), bids, float(beyond), float(rent))
 
 
 class Axis:

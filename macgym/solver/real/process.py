@@ -1,16 +1,18 @@
 """One terminal's decision process on a lattice that can be made finer."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from macgym.law import Usage
 from macgym.law.curve import LN4, Curve, height_at_each, rate_at_each, received_at_each
-from macgym.scenario import Terminal
+from macgym.law.slot import CostCurve, Tariff
+from macgym.scenario import Radio, Terminal
 from macgym.solver.real import values as iteration
 from macgym.solver.real.chain import edge_shares, follow, settle_prices
-from macgym.solver.real.cuts import MAX_HEIGHT
+from macgym.solver.real.costs import curves_by_gain, rounded_off
+from macgym.solver.real.cuts import MAX_HEIGHT, Axis, Cut
 from macgym.solver.real.lattice import Lattice, build_lattice, count_states
 from macgym.support.arrays import Floats, Ints
 from macgym.support.grid import fitting_step, on_grid
@@ -21,30 +23,73 @@ _MAX_POINTS = 8192
 _PASS_WORK = 20_000_000
 _LEAST_PASSES, _MOST_PASSES = 150, 5000
 _DEAREST = 1e250
+#: How far the long-run shares of a slowly mixing chain may put a cost or a bill out.
+CHAIN_ROUNDING = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """A table on a lattice, what it spends under one curve, and its prices. None is weighted.
+    """A table on a lattice, what it spends under one law, and its prices. None is weighted.
 
-    `prices` (of received power) and `masses` (of 1 / gain) run along the chain's edges.
+    `cost` is the power with what the user's own prices add, and `lost` and `carried` are bits in a
+    slot. `prices` (of received power), `masses` (of 1 / gain) and `gains` run along the chain's
+    edges. The `bill` is net of the limits' allowance.
     """
 
     lattice: Lattice
     table: Ints
     values: Floats
     usage: Usage
+    costs: CostCurve
     power: float
+    cost: float
+    lost: float
+    carried: float
     bill: float
     prices: Floats
     masses: Floats
+    gains: Floats
+
+    @property
+    def sent(self) -> Usage:
+        """The usage of the channel, which leaves out what is lost."""
+        if not self.lost:
+            return self.usage
+        return replace(self.usage, rates=self.costs.play(self.usage.rates, self.usage.gains).sent)
+
+    def under(self, costs: CostCurve, radio: Radio) -> "Answer":
+        """What the same table spends under another law. Its prices stay valid, as any are."""
+        slots, chances = costs.play(self.usage.rates, self.usage.gains), self.usage.probabilities
+        power, lost = float(chances @ slots.power), float(chances @ slots.lost)
+        cost = power + radio.charges(lost, self.carried)
+        return replace(self, costs=costs, power=power, cost=cost, lost=lost)
 
     def floor(self, curve: Curve) -> float:
-        """What any scheduler spends at least under a curve, by these prices."""
+        """What any scheduler within the limits costs at least under a curve, by these prices.
+
+        No slot earns more than by selling, at its price, every bit that costs less to send.
+        """
         rates = rate_at_each(curve, np.log(self.prices / LN4) / LN4)
-        return float(
-            self.bill - self.masses @ (self.prices * rates - received_at_each(curve, rates))
-        )
+        if self.costs.tariff.max_power < math.inf:
+            rates = np.minimum(rates, self._limit(curve)[0])
+        earned = self.prices * rates - received_at_each(curve, rates)
+        return float(self.bill - self.masses @ earned)
+
+    def cut(self, axis: Axis, weight: float) -> Cut:
+        """What these prices say of every law."""
+        if (max_power := self.costs.tariff.max_power) == math.inf:
+            return axis.cut(weight * self.bill, self.prices, weight * self.masses)
+        dear = np.maximum(self.prices / self._limit(self.costs.curve)[1], 1.0)
+        rent = weight * max_power * float((self.masses * self.gains) @ (dear - 1))
+        cut = axis.cut(weight * self.bill - rent, self.prices / dear, weight * self.masses * dear)
+        return cut._replace(rent=rent)
+
+    def _limit(self, curve: Curve) -> tuple[Floats, Floats]:
+        """On each edge, the rate at `max_power`, and the slope of received power there."""
+        gains, level = np.unique(self.gains, return_inverse=True)
+        rates = CostCurve(curve, Tariff(self.costs.tariff.max_power)).most_sent(gains)
+        slopes = CostCurve(curve).slope(np.minimum(rates, curve.edges[-1]))
+        return rates[level], np.where(rates < math.inf, slopes, math.inf)[level]
 
 
 def first_spacing(terminal: Terminal) -> float:
@@ -57,21 +102,6 @@ def first_spacing(terminal: Terminal) -> float:
 
 def _passes(size: int) -> int:
     return min(max(_PASS_WORK // size, _LEAST_PASSES), _MOST_PASSES)
-
-
-def rounded_off(curve: Curve, top: float, spacing: float, reach: int) -> Curve:
-    """The curve up to the rate `top`, with its height averaged over `reach` lattice points.
-
-    Where a scheduler carries over just enough to send at a kink later, the right price at that
-    kink depends on how it got there. On a rounded kink, the amount carried remembers that.
-    """
-    fine = spacing / 2
-    middles = (np.arange(math.ceil(top / fine) + reach + 2) + 0.5) * fine
-    heights = np.minimum(height_at_each(curve, middles), MAX_HEIGHT)
-    mirrored = np.concatenate([-heights[:reach][::-1], heights])
-    means = np.convolve(mirrored, np.full(2 * reach, 0.5 / reach), "valid")[::2]
-    slopes = np.maximum(np.diff(means) / spacing, 1.0)
-    return Curve.of(np.full(len(slopes), spacing), means[:-1], slopes)
 
 
 class LatticeProcess:
@@ -107,46 +137,61 @@ class LatticeProcess:
         self.spacing, self.lattice = spacing, new
         return True
 
-    def answer_rounded(self, curve: Curve, tolerance: float) -> Answer:
-        """An answer whose prices stay good where the curve has kinks.
+    def answer_rounded(self, costs: CostCurve, tolerance: float) -> Answer:
+        """An answer whose prices stay good where the cost has kinks.
 
         A wide rounding tells more prices apart, and a narrow one strays less from the curve. The
         square root of the points lets both errors vanish as the lattice grows.
         """
         reach = max(math.isqrt(len(self.lattice.points) // 16), 6)
-        return self.answer(
-            rounded_off(curve, self.terminal.max_rate, self.spacing, reach), tolerance
-        )
+        curves = [
+            rounded_off(curve, self.terminal.max_rate, self.spacing, reach)
+            for curve in curves_by_gain(costs, self.lattice.gains)
+        ]
+        return self._answer(costs, curves, tolerance)
 
-    def answer(self, curve: Curve, tolerance: float) -> Answer:
+    def answer(self, costs: CostCurve, tolerance: float) -> Answer:
         """A table that is near the best on this lattice, to about `tolerance`."""
-        terminal, lattice = self.terminal, self.lattice
+        return self._answer(costs, curves_by_gain(costs, self.lattice.gains), tolerance)
+
+    def _answer(self, costs: CostCurve, curves: list[Curve], tolerance: float) -> Answer:
+        terminal, lattice, tariff = self.terminal, self.lattice, costs.tariff
         density = (1 if self.is_even else 8) / self.spacing
         rates = np.arange(math.ceil(terminal.max_rate * density) + 2) / density
-        listed = np.fmin(received_at_each(curve, rates), _DEAREST)
+        listed = np.fmin([received_at_each(curve, rates) for curve in curves], _DEAREST)
         table = np.full((len(lattice.gains), *lattice.rest.shape), -1, np.int32)
+        most = _passes(lattice.size)
         sweeps = iteration.iterate(
-            lattice, listed, density, self._values, table, tolerance, _passes(lattice.size)
+            lattice, listed, density, tariff.delay_price, self._values, table, tolerance, most
         )
         chain = follow(lattice, table, self._values)
         shares, passes = edge_shares(terminal, chain)
-        heights = np.minimum(height_at_each(curve, chain.rate), MAX_HEIGHT)
-        slopes = LN4 * np.exp(LN4 * heights) / chain.gain
+        heights = np.empty(len(shares))
+        for curve, gain in zip(curves, lattice.gains, strict=False):
+            own = chain.gain == gain if len(curves) > 1 else slice(None)
+            heights[own] = height_at_each(curve, chain.rate[own])
+        slopes = LN4 * np.exp(LN4 * np.minimum(heights, MAX_HEIGHT)) / chain.gain
         edges = len(shares)
         prices, bill, rounds = settle_prices(
-            chain, shares, slopes, terminal.deadline, tolerance, _passes(edges)
+            chain, shares, slopes, tariff, terminal.deadline, tolerance, _passes(edges)
         )
         self.work += (sweeps + 5) * lattice.size + (
             40 + passes / 3 + rounds * terminal.deadline / 2
         ) * edges
-        masses, met = shares / chain.gain, shares > 0
-        return Answer(
+        met, carried = shares > 0, float(shares @ chain.carried[chain.target])
+        unpriced = Answer(
             lattice=lattice,
             table=table,
             values=self._values.copy(),
-            usage=Usage(chain.rate[met], chain.gain[met], shares[met]),
-            power=float(masses[met] @ received_at_each(curve, chain.rate[met])),
-            bill=bill,
+            usage=Usage(chain.rate[met], chain.gain[met], shares[met], carried),
+            costs=costs,
+            power=math.nan,
+            cost=math.nan,
+            lost=math.nan,
+            carried=carried,
+            bill=bill - terminal.radio.allowance(tariff, terminal.arrivals.mean),
             prices=prices * chain.gain,
-            masses=masses,
+            masses=shares / chain.gain,
+            gains=chain.gain,
         )
+        return unpriced.under(costs, terminal.radio)

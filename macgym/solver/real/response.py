@@ -1,28 +1,39 @@
 """One terminal's best scheduler at real rates, under a given law."""
 
+import math
 from dataclasses import dataclass
 
-from macgym.errors import InputError
+from macgym.errors import InputError, checked_bound
 from macgym.law import Law
+from macgym.law.slot import IDEAL, CostCurve, Tariff
 from macgym.scenario import Scenario, ScenarioLike
-from macgym.solver.real.process import LatticeProcess
+from macgym.solver.real.multipliers import CEILINGS, Multipliers, out_of_reach
+from macgym.solver.real.process import CHAIN_ROUNDING, LatticeProcess
 from macgym.solver.real.scheduler import RealScheduler
 from macgym.solver.real.search import MAX_STATES, check_states
 
 
 @dataclass(frozen=True, eq=False)
 class RealResponse:
-    """A terminal's best answer to a law at real rates, in unweighted transmit power.
+    """A terminal's best answer to a law at real rates, unweighted.
 
     Args:
         scheduler: It takes any real buffer and gain.
         power: Its exact average power.
-        lower_bound: No scheduler spends less under this law.
+        lower_bound: No scheduler that meets the terminal's limits costs less under this law.
+        cost: The power, and what the terminal's own prices add.
+        tariff: The terminal's own prices, or those at which the scheduler meets its limits.
     """
 
     scheduler: RealScheduler
     power: float
     lower_bound: float
+    cost: float = math.nan
+    tariff: Tariff = IDEAL
+
+    def __post_init__(self) -> None:
+        if math.isnan(self.cost):
+            object.__setattr__(self, "cost", self.power)
 
 
 def real_response(
@@ -30,11 +41,15 @@ def real_response(
 ) -> RealResponse:
     """The best scheduler at real rates for one terminal under a law.
 
+    The bound is `bill - E[max over rates of (price * rate - power)]`, for prices that depend on
+    the draws alone. Every scheduler pays at least the bill at those prices, and none earns more
+    than that maximum, so it holds for any prices. See `macgym.solver.real.cuts`.
+
     Args:
         scenario: A `Scenario`, a built-in name or a path.
         terminal: Which terminal, counted from 0.
         law: Any law for the scenario.
-        tolerance: The lattice is made finer until `power / lower_bound - 1` is this small, or
+        tolerance: The lattice is made finer until `cost / lower_bound - 1` is this small, or
             until it would be too large.
 
     Returns:
@@ -42,23 +57,36 @@ def real_response(
 
     Raises:
         InputError: The law or the terminal does not fit the scenario.
-        LimitError: The terminal has too many states, or its powers overflow.
+        LimitError: The terminal has too many states, its powers overflow, or its limits are out of
+            reach under this law.
+        BoundError: The bound is above the cost, which would be a fault in macgym.
     """
-    scenario = Scenario.load(scenario)
+    scenario = Scenario.load(scenario).stated
     own = scenario.terminal(terminal)
     if not tolerance > 0:
         raise InputError(f"the tolerance must be positive, not {tolerance!r}")
     law.check(scenario)
     law.check_finite(scenario, terminal, own.arrivals.largest)
     check_states([own], f"{scenario.source}: terminal {terminal}")
-    process, curve = LatticeProcess(own, MAX_STATES), law.curves[terminal]
-    precision, bound = min(tolerance / 100, 1e-5), 0.0
-    best = answer = process.answer(curve, precision)
+    process, costs = LatticeProcess(own, MAX_STATES), law.on(scenario).cost_curve(terminal)
+    curve, prices = costs.curve, Multipliers(own, costs)
+    precision, bound, best = min(tolerance / 100, 1e-5), 0.0, None
+    for _ in range(CEILINGS):
+        prices.raise_ceiling()
     while True:
-        best = min(best, answer, key=lambda each: each.power)
+        answer = prices.meet(
+            lambda at: process.answer(CostCurve(curve, at), precision), tolerance / 4
+        )
+        if prices.meets(answer) and (best is None or answer.cost < best.cost):
+            best = answer
         bound = max(bound, answer.floor(curve))
-        if best.power > bound * (1 + tolerance):
-            bound = max(bound, process.answer_rounded(curve, precision).floor(curve))
-        if best.power <= bound * (1 + tolerance) or not process.refine():
-            return RealResponse(RealScheduler(own, curve, best), best.power, min(bound, best.power))
-        answer = process.answer(curve, precision)
+        if best is None or best.cost > bound * (1 + tolerance):
+            bound = max(bound, process.answer_rounded(answer.costs, precision).floor(curve))
+        # Within its limits a terminal spends at most `max_power`, and waits for its deadline.
+        hopeless = bound > own.radio.max_power + own.radio.charges(own.max_rate, own.max_rate)
+        if hopeless or (best and best.cost <= bound * (1 + tolerance)) or not process.refine():
+            break
+    if best is None:
+        raise out_of_reach(scenario, {terminal: answer})
+    bound = checked_bound(bound, best.cost, "the bound under this law", CHAIN_ROUNDING)
+    return RealResponse(RealScheduler(own, best), best.power, bound, best.cost, best.costs.tariff)

@@ -1,12 +1,10 @@
 """The real-rate solver's scheduler."""
 
-import copy
-
 import numpy as np
 
 from macgym.errors import InputError
 from macgym.law import Usage
-from macgym.law.curve import Curve, received_at_each
+from macgym.law.slot import CostCurve
 from macgym.scenario import Terminal
 from macgym.scheduling.scheduler import Scheduler
 from macgym.solver.real import acting
@@ -23,25 +21,20 @@ class RealScheduler(Scheduler):
     over, which it interpolates between the nearest arrivals and gains.
     """
 
-    def __init__(self, terminal: Terminal, curve: Curve, answer: Answer) -> None:
+    def __init__(self, terminal: Terminal, answer: Answer) -> None:
         self._terminal, self._usage = terminal, answer.usage
-        self._plan = acting.Plan(answer.lattice, answer.table, answer.values, curve)
-
-    def under(self, curve: Curve) -> "RealScheduler":
-        """The same table, with another curve for the buffers off its lattice."""
-        moved = copy.copy(self)
-        moved._plan = self._plan._replace(curve=curve)
-        return moved
+        self._plan = acting.Plan(answer.lattice, answer.table, answer.values, *answer.costs)
 
     def rates(self, buffers: Floats, gains: Floats) -> Floats:
         self._check(buffers.shape[-1], buffers, gains)
         return acting.rates(self._plan, np.array(buffers, float, order="C"), np.array(gains, float))
 
     def run(self, terminal: Terminal, path: SamplePath) -> Floats:
-        self._check(terminal.deadline, path.arrivals, path.gains)
-        return acting.run(
-            self._plan, terminal.deadline, np.array(path.arrivals), np.array(path.gains)
-        )
+        return self.resume(path, np.zeros(terminal.deadline))
+
+    def resume(self, path: SamplePath, buffer: Floats) -> Floats:
+        self._check(len(buffer), path.arrivals, path.gains)
+        return acting.run(self._plan, buffer, np.array(path.arrivals), np.array(path.gains))
 
     def known_usage(self, terminal: Terminal) -> Usage | None:
         own = self._terminal
@@ -59,9 +52,8 @@ class RealScheduler(Scheduler):
         rates, gains = usage.rates[order], usage.gains[order]
         new = (np.diff(rates, prepend=-1) > 1e-13 * own.max_rate) | (np.diff(gains, prepend=0) > 0)
         firsts = np.flatnonzero(new)
-        return Usage(
-            rates[firsts], gains[firsts], np.add.reduceat(usage.probabilities[order], firsts)
-        )
+        chances = np.add.reduceat(usage.probabilities[order], firsts)
+        return Usage(rates[firsts], gains[firsts], chances, usage.carried)
 
     def control(self, terminal: Terminal, path: SamplePath, rates: Floats) -> Floats:
         """The luck in each slot of a drawn path: how much dearer its draw was than expected.
@@ -75,15 +67,16 @@ class RealScheduler(Scheduler):
             rates: What any scheduler sent along the path, from an empty buffer.
 
         Returns:
-            A value for each slot, in unweighted transmit power.
+            A value for each slot, in unweighted cost at the prices of the law that it answers.
         """
-        lattice, table, values, curve = self._plan
+        lattice, table, values, curve, tariff = self._plan
         possible = table >= 0
         kept = np.maximum(table, 0)
         sent = lattice.total + lattice.arrivals[:, None] - lattice.total[kept]
-        received = received_at_each(curve, np.maximum(sent, 0).ravel()).reshape(table.shape)
+        sent = np.clip(sent, 0, curve.edges[-1])
+        costs = CostCurve(curve, tariff).cost(sent, lattice.gains[:, None, None])
         gain_row = np.arange(len(lattice.gains)) % len(values)
-        costs = received / lattice.gains[:, None, None] + values[gain_row[:, None, None], kept]
+        costs += values[gain_row[:, None, None], kept]
         costs = np.where(possible, np.fmin(costs, 1e250), 0.0)
         chances = lattice.arrival_rows[lattice.row[lattice.block]].T
 

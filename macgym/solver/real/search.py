@@ -1,31 +1,43 @@
 """The optimum at real rates, as a bracket.
 
-Each round, every terminal answers a law on its lattice. What the answers spend is an upper bound,
-since they are a real scheme; their prices are cuts, which give a lower bound and the next law. A
-lattice is made finer when its own error holds the bracket open.
+Each round, every terminal answers a law on its lattice, at prices that meet its limits. What the
+answers cost is an upper bound, since they are a real scheme. Their prices are cuts, which give the
+next law and the lower bound
+
+    sum of the bills - integral of the highest bid,
+
+valid for any prices, as `macgym.solver.real.cuts` shows. A lattice is made finer when its own error
+holds the bracket open. The search stops once `cost / lower_bound - 1` is within the tolerance; or
+when its work or time runs out, or 30 rounds have closed less than 2% of the gap.
 """
 
 import math
 import time
 from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from macgym import limits
-from macgym.errors import LimitError
-from macgym.law import SharedLaw, Usage, shared_for_samples
-from macgym.law.curve import LN4
+from macgym.errors import LimitError, checked_bound
+from macgym.law import Law, SharedLaw, Usage, shared_for_samples
+from macgym.law.curve import LN4, Curve
+from macgym.law.slot import CostCurve, Tariff
 from macgym.scenario import Scenario, ScenarioLike, Terminal
 from macgym.solver.memory import recall
 from macgym.solver.real.cuts import Axis
 from macgym.solver.real.lattice import count_states
+from macgym.solver.real.multipliers import CEILINGS, Multipliers, out_of_reach
 from macgym.solver.real.polish import polished
-from macgym.solver.real.process import Answer, LatticeProcess, first_spacing
+from macgym.solver.real.process import CHAIN_ROUNDING, Answer, LatticeProcess, first_spacing
 from macgym.solver.real.scheduler import RealScheduler
 from macgym.solver.real.shares import ShareSearch
 from macgym.solver.solution import Progress, RealSolution
+from macgym.support.arrays import Floats
 
 DEFAULT_TOLERANCE = 1e-3
+LIMITS_TOLERANCE = 5e-3
 #: The state updates of a default solve: about a minute.
 DEFAULT_WORK = 12_000_000_000
 #: The states of one terminal on its finest lattice, and twice that for all together.
@@ -40,7 +52,9 @@ _PATIENCE = 30
 
 
 def first_states(terminals: Sequence[Terminal]) -> float:
-    return sum(count_states(terminal, first_spacing(terminal)) for terminal in terminals)
+    return sum(
+        count_states(each, first_spacing(each)) for each in (one.stated for one in terminals)
+    )
 
 
 def real_reachable(scenario: ScenarioLike) -> bool:
@@ -63,34 +77,53 @@ def check_states(terminals: Sequence[Terminal], source: str) -> None:
         count = f"about {states:.3g}" if math.isfinite(states) else "over 1e12"
         raise LimitError(
             f"{source}: at real rates there are {count} states; the limit is {MAX_STATES:,}. "
-            "Shorten the `deadline` or allow fewer values (`levels`). The clairvoyant bound and "
-            "the pathwise agent need no states."
+            "Shorten the `deadline` or allow fewer values (`levels`). `agents.learn_reference`, "
+            "the pathwise agent and the clairvoyant bound need no states."
         )
+
+
+def default_tolerance(scenario: Scenario) -> float:
+    """A power limit's kink lies between a lattice's rates, and a limit is met only in steps."""
+    capped = any(terminal.radio.max_power < math.inf for terminal in scenario.terminals)
+    return LIMITS_TOLERANCE if capped or scenario.has_limits else DEFAULT_TOLERANCE
 
 
 def solve_real(
     scenario: Scenario,
-    tolerance: float = DEFAULT_TOLERANCE,
+    tolerance: float | None = None,
     work: float | None = None,
     stop_time: float = math.inf,
     progress: Progress | None = None,
+    start: Law | None = None,
 ) -> RealSolution:
-    """The search behind `solve(rates="real")`. `stop_time` is on the monotonic clock."""
+    """The search behind `solve(rates="real")`.
+
+    `stop_time` is on the monotonic clock. The search begins at the shares and prices of `start`,
+    such as the law of a similar scenario; that result is not remembered.
+    """
+    scenario = scenario.stated
     limits.check_scales(scenario)
     check_states(scenario.terminals, scenario.source)
     if len(scenario) > MAX_TERMINALS:
         raise LimitError(f"{scenario.source}: at real rates the limit is {MAX_TERMINALS} terminals")
     if work is None:
         work = DEFAULT_WORK if math.isinf(stop_time) else math.inf
-    return recall(
-        (scenario.key, "real", tolerance, work),
-        scenario,
-        lambda: _Search(scenario, tolerance).run(work, stop_time, progress),
-    )
+    within = tolerance or default_tolerance(scenario)
+
+    def search() -> RealSolution:
+        return _Search(scenario, within, start).run(work, stop_time, progress)
+
+    return search() if start else recall((scenario.key, "real", within, work), scenario, search)
+
+
+class _Scheme(NamedTuple):
+    cost: float
+    law: SharedLaw
+    answers: list[Answer]
 
 
 class _Search:
-    def __init__(self, scenario: Scenario, tolerance: float) -> None:
+    def __init__(self, scenario: Scenario, tolerance: float, start: Law | None) -> None:
         self.scenario, self.tolerance = scenario, tolerance
         terminals = scenario.terminals
         self.weights = np.array([terminal.weight for terminal in terminals])
@@ -109,27 +142,25 @@ class _Search:
         # At its best gain a terminal pays the same price this much higher up.
         fades = max(math.log(each.gain.largest / each.gain.smallest, 4) for each in terminals)
         axis = Axis(means, peaks + fades / len(peaks), np.maximum(useful, peaks))
-        self.shares = ShareSearch(axis, peaks)
+        shared = start if isinstance(start, SharedLaw) else None
+        self.shares = ShareSearch(axis, peaks, shared, tolerance / 20 * scenario.has_limits)
+        first = (start or self.shares.law()).on(scenario)
+        self.prices = [Multipliers(each, first.cost_curve(at)) for at, each in enumerate(terminals)]
         for process in self.processes:
             # With many terminals each share is thin, and the programme outweighs a fine lattice.
             while len(process.lattice.points) < 4 * len(terminals) ** 2:
                 if process.lattice.size > 300 * len(terminals) ** 2 or not process.refine():
                     break
-        self.best: tuple[float, SharedLaw, tuple[RealScheduler, ...]] | None = None
+        #: The best scheme within the limits, and the best with a penalty for passing them.
+        self.best: _Scheme | None = None
+        self.nearest: _Scheme | None = None
+        self.ceilings = 0
         self.gaps: list[float] = []
         self.programme_work = 0.0
-        if all(terminal.deadline == 1 for terminal in terminals):
-            self._sort()
-
-    def _sort(self) -> None:
-        """With no choice of rates the sort is the best law, and only its bound is left to find."""
-        usages = [Usage.immediate(terminal) for terminal in self.scenario.terminals]
-        law = shared_for_samples(self.weights.tolist(), usages)
-        schedulers = tuple(
-            RealScheduler(process.terminal, curve, process.answer(curve, self.precision))
-            for process, curve in zip(self.processes, law.curves, strict=True)
-        )
-        self.best = float(self.weights @ law.mean_powers(usages)), law, schedulers
+        if all(terminal.deadline == 1 for terminal in terminals) and not scenario.has_radios:
+            # With no choice of rates the sort is the best law, and only its bound is left to find.
+            law = shared_for_samples(self.weights.tolist(), list(map(Usage.immediate, terminals)))
+            self._offer(law, self._answers(law))
 
     def run(self, work: float, stop_time: float, progress: Progress | None) -> RealSolution:
         stopped = ""
@@ -137,82 +168,131 @@ class _Search:
             try:
                 self._round()
                 if progress:
-                    progress(f"real rates: round {len(self.gaps)}", self.power, self.lower_bound)
+                    progress(f"real rates: round {len(self.gaps)}", self.cost, self.lower_bound)
                 stopped = self._reason_to_stop(work, stop_time)
             except KeyboardInterrupt:
                 if self.best is None:
                     raise
                 stopped = "interrupt"
-        assert self.best
-        power, law, schedulers = self.best
-        bound, rounds = self.lower_bound, len(self.gaps)
+        if self.best is None:
+            assert self.nearest
+            each = enumerate(self.nearest.answers)
+            missed = {at: answer for at, answer in each if not self.prices[at].meets(answer)}
+            raise out_of_reach(self.scenario, missed, stopped in ("work", "time"))
+        cost, law, answers = self.best
         return RealSolution(
-            self.scenario, law, schedulers, power, bound, self.tolerance, rounds, stopped
+            scenario=self.scenario,
+            law=law.with_tariffs(answer.costs.tariff for answer in answers),
+            schedulers=tuple(map(RealScheduler, self.scenario.terminals, answers)),
+            power=float(self.weights @ [answer.power for answer in answers]),
+            lower_bound=self.lower_bound,
+            tolerance=self.tolerance,
+            rounds=len(self.gaps),
+            stopped=stopped,
+            cost=cost,
         )
 
     @property
-    def power(self) -> float:
-        return self.best[0] if self.best else math.inf
+    def cost(self) -> float:
+        return self.best.cost if self.best else math.inf
 
     @property
     def lower_bound(self) -> float:
-        return min(self.shares.lower_bound, self.power)
+        bound = self.shares.lower_bound
+        return checked_bound(bound, self.cost, "the bound at real rates", CHAIN_ROUNDING)
 
     def _reason_to_stop(self, work: float, stop_time: float) -> str:
-        if self.gaps[-1] <= self.tolerance * self.lower_bound:
+        if self.cost - self.lower_bound <= self.tolerance * self.lower_bound:
             return "finished"
+        if self.ceilings > CEILINGS and self.best is None:
+            return "size"
         if len(self.gaps) > _PATIENCE and self.gaps[-1] > 0.98 * self.gaps[-_PATIENCE]:
             return "size"
         if self.programme_work + sum(process.work for process in self.processes) > work:
             return "work"
         return "time" if time.monotonic() > stop_time else ""
 
+    def _answers(self, law: Law) -> list[Answer]:
+        # The prices need only be as sharp as the bracket is so far.
+        gap = self.gaps[-1] / self.nearest.cost if self.gaps and self.nearest else 1.0
+        waste = max(min(gap, 0.2), self.tolerance) / 5
+        return [
+            prices.meet(partial(self._answer, process, curve), waste)
+            for prices, process, curve in zip(self.prices, self.processes, law.curves, strict=True)
+        ]
+
+    def _answer(self, process: LatticeProcess, curve: Curve, tariff: Tariff) -> Answer:
+        return process.answer(CostCurve(curve, tariff), self.precision)
+
+    def _offer(self, law: SharedLaw, answers: list[Answer]) -> Floats:
+        """Keep a scheme if it is the best so far. Returns each terminal's cost and penalty."""
+        pairs = list(zip(self.prices, answers, strict=True))
+        costs = np.array([answer.cost + prices.penalty(answer) for prices, answer in pairs])
+        scheme = _Scheme(float(self.weights @ costs), law, answers)
+        if self.nearest is None or scheme.cost < self.nearest.cost:
+            self.nearest = scheme
+        if scheme.cost < self.cost and all(prices.meets(answer) for prices, answer in pairs):
+            self.best = scheme
+        return costs
+
     def _round(self) -> None:
         processes, shares = self.processes, self.shares
         waits = [process.terminal.deadline > 1 for process in processes]
         spacings = np.array([each.spacing * each.is_even for each in processes]) * waits
-        law = shares.law(spacings.tolist())
-        unmoved = shares.law()
-        powers, floors = np.empty(len(waits)), np.empty(len(waits))
-        schedulers, usages = [], []
-        for index, (process, curve) in enumerate(zip(processes, law.curves, strict=True)):
-            answer = process.answer(curve, self.precision)
-            powers[index], floors[index] = answer.power, answer.floor(curve)
-            usages.append(answer.usage)
-            schedulers.append(RealScheduler(process.terminal, curve, answer))
-            self._add_cut(index, answer)
+        law, unmoved = shares.law(spacings.tolist()), shares.law()
+        answers, floors = self._answers(law), np.empty(len(waits))
+        for index, (answer, curve) in enumerate(zip(answers, law.curves, strict=True)):
+            floors[index] = answer.floor(curve)
+            shares.add(index, answer.cut(shares.axis, self.weights[index]))
             if waits[index]:
-                answer = process.answer_rounded(unmoved.curves[index], self.precision)
+                smooth = CostCurve(unmoved.curves[index], answer.costs.tariff)
+                answer = processes[index].answer_rounded(smooth, self.precision)
                 floors[index] = max(floors[index], answer.floor(curve))
-                self._add_cut(index, answer)
-        power = float(self.weights @ powers)
-        if self.best is None or power < self.power:
-            self.best = power, law, tuple(schedulers)
-        if not math.isfinite(self.power):
+                shares.add(index, answer.cut(shares.axis, self.weights[index]))
+        costs = self._offer(law, answers)
+        assert self.nearest
+        if not math.isfinite(self.nearest.cost):
             raise LimitError(f"{self.scenario.source}: the powers overflow; scale `arrivals` down")
-        if self.power:
-            shares.advance(self.power)
-        if shares.unsettled < 0.6 * (self.power - self.lower_bound):
-            self._polish(law, schedulers, usages)
+        if self.nearest.cost:
+            shares.advance(self.nearest.cost)
+        if shares.unsettled < 0.6 * (self.nearest.cost - self.lower_bound):
+            self._polish(law, answers)
         self.programme_work += _PROGRAMME_WORK * shares.entries
-        self.gaps.append(gap := self.power - self.lower_bound)
-        errors = self.weights * (powers - floors) * waits
-        if errors.sum() * self.power > 0.5 * gap * power or shares.unsettled < 0.3 * gap:
+        least, cost = self.nearest.cost, float(self.weights @ costs)
+        self.gaps.append(gap := max(least - self.lower_bound, 0.0))
+        errors = self.weights * (costs - floors) * waits
+        if errors.sum() * least > 0.5 * gap * cost or shares.unsettled < 0.3 * gap:
             # Moving a terminal's kinks onto its lattice costs the others power too.
-            errors += power * (LN4 * spacings) ** 2 / 8
+            errors += cost * (LN4 * spacings) ** 2 / 8
             # Where the worst lattices can grow no more, finer ones elsewhere still help.
             worst = 0.1 * errors.max()
             for index in np.argsort(-errors, kind="stable"):
                 if errors[index] >= worst and processes[index].refine():
                     worst = max(worst, 0.5 * errors[index])
+        self._stiffen()
 
-    def _polish(self, law: SharedLaw, schedulers: list[RealScheduler], usages: list[Usage]) -> None:
+    def _stiffen(self) -> None:
+        """Raise the penalty once it is plain that paying it beats meeting the limits."""
+        assert self.nearest
+        least, _, answers = self.nearest
+        penalty = least - float(self.weights @ [answer.cost for answer in answers])
+        if self.nearest is not self.best and self.gaps[-1] < max(penalty / 5, 1e-4 * least):
+            for prices, answer in zip(self.prices, answers, strict=True):
+                if not prices.meets(answer):
+                    prices.raise_ceiling()
+            self.ceilings += 1
+            if self.ceilings <= CEILINGS or self.best:
+                self.nearest = self.best
+                self.gaps[-_PATIENCE:] = [math.inf] * len(self.gaps[-_PATIENCE:])
+
+    def _polish(self, law: SharedLaw, answers: list[Answer]) -> None:
         spacings = np.array([process.spacing for process in self.processes])
-        law = polished(law, usages, self.weights, spacings)
-        if (power := float(self.weights @ law.mean_powers(usages))) < self.power:
-            self.best = power, law, tuple(map(RealScheduler.under, schedulers, law.curves))
-
-    def _add_cut(self, index: int, answer: Answer) -> None:
-        weight = self.weights[index]
-        cut = self.shares.axis.cut(weight * answer.bill, answer.prices, weight * answer.masses)
-        self.shares.add(index, cut)
+        law = polished(law, [answer.sent for answer in answers], self.weights, spacings)
+        each = zip(answers, law.curves, self.scenario.terminals, strict=True)
+        self._offer(
+            law,
+            [
+                answer.under(CostCurve(curve, answer.costs.tariff), terminal.radio)
+                for answer, curve, terminal in each
+            ],
+        )

@@ -46,10 +46,14 @@ class ShareSearch:
     """Proposes laws, and turns the terminals' answers into a rising `lower_bound`.
 
     `scales` holds a typical rate of each terminal, by which its steps are measured. The search
-    begins at `start`, or else with shares in proportion to the scales.
+    begins at `start`, or else with shares in proportion to the scales. It steers as if every
+    power limit were lower by the share `caution`, since cuts close in on a limit from outside.
     """
 
-    def __init__(self, axis: Axis, scales: Floats, start: SharedLaw | None = None) -> None:
+    def __init__(
+        self, axis: Axis, scales: Floats, start: SharedLaw | None = None, caution: float = 0.0
+    ) -> None:
+        self._caution = caution
         self.axis, self._scales = axis, np.maximum(scales, 1e-6 * scales.max())
         last = len(axis.heights) - 1
         self._edges: Ints = np.append(np.arange(0, last, _FIRST_CELLS_PER_LAYER), last)
@@ -129,7 +133,8 @@ class ShareSearch:
 
     def _at(self, held: _Held, cumulative: Floats) -> float:
         earned = self._mean_bids(held) @ np.diff(cumulative[held.terminal])
-        return float(held.cut.bill - earned - held.cut.beyond / len(cumulative))
+        bill = held.cut.bill + self._caution * held.cut.rent
+        return float(bill - earned - held.cut.beyond / len(cumulative))
 
     def _model(self, cumulative: Floats) -> float:
         powers = np.full(len(cumulative), -np.inf)

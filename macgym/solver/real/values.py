@@ -2,8 +2,9 @@
 
 Values are kept for each row of the gains' matrix and each carried buffer, relative to the empty
 buffer after the same draws. That offset depends on no decision, and leaving it out lets the values
-settle as fast as the buffer forgets, however slow or periodic the sources are. Nothing here needs
-to be exact: any table is a real scheme, and is priced by its own chain.
+settle as fast as the buffer forgets, however slow or periodic the sources are. A value includes the
+price of carrying its bits. Nothing here needs to be exact: any table is a real scheme, and is
+priced by its own chain.
 """
 
 import numpy as np
@@ -21,18 +22,19 @@ def _received(prices: Floats, position: float) -> float:
 
 
 @compiled
-def sweep(lattice: Lattice, prices: Floats, density: float, values: Floats, table: Ints) -> Floats:
+def sweep(lattice: Lattice, listed: Floats, density: float, values: Floats, table: Ints) -> Floats:
     """The best cost of a slot with what follows, for each gain and buffer. Fills in `table`.
 
-    `prices` lists the received power at `density` rates to a bit. The law is convex, so a smaller
-    head never carries more over, and one walk down the lattice serves a whole block.
+    `listed` has the cost times the gain at `density` rates to a bit, in one row or in one for each
+    gain. It is convex, so a smaller head never carries more over, and one walk down the lattice
+    serves a whole block.
     """
     starts, total, smaller = lattice.starts, lattice.total * density, lattice.smaller
     empties = len(lattice.arrival_rows)
     out = np.zeros((len(lattice.gains), len(total)))
     for gain in range(len(lattice.gains)):
         inverse, later = 1 / lattice.gains[gain], values[gain if len(values) > 1 else 0]
-        sums = out[gain]
+        sums, prices = out[gain], listed[gain if len(listed) > 1 else 0]
         for arrival in range(len(lattice.arrivals)):
             size, rest = lattice.arrivals[arrival] * density, lattice.rest[arrival]
             choices = table[gain, arrival]
@@ -61,8 +63,9 @@ def sweep(lattice: Lattice, prices: Floats, density: float, values: Floats, tabl
 @compiled
 def iterate(
     lattice: Lattice,
-    prices: Floats,
+    listed: Floats,
     density: float,
+    delay_price: float,
     values: Floats,
     table: Ints,
     tolerance: float,
@@ -71,7 +74,7 @@ def iterate(
     """Sweep in place until no value moves by `tolerance` of a slot's cost. Returns the count."""
     swept = np.empty(values.shape[1])
     for done in range(1, max_sweeps + 1):
-        out, settled = sweep(lattice, prices, density, values, table), True
+        out, settled = sweep(lattice, listed, density, values, table), True
         for row in range(len(values)):
             swept[:] = 0.0
             for gain, chance in enumerate(lattice.gain_rows[row]):
@@ -80,6 +83,7 @@ def iterate(
                         swept[carried] += chance * out[gain, carried]
             for carried in range(len(swept)):
                 value = swept[carried] - swept[lattice.row[lattice.block[carried]]]
+                value += delay_price * lattice.total[carried]
                 if abs(value - values[row, carried]) > tolerance * swept[carried]:
                     settled = False
                 values[row, carried] = value

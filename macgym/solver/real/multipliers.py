@@ -1,0 +1,159 @@
+"""The prices at which a terminal's best answer just meets its limits.
+
+The least cost at given prices, less the limits' allowance, is concave in those prices. So the bits
+lost fall as their price rises, and the bits carried fall as theirs does, even when the first price
+is found anew for each value of the second. Two nested searches along a line therefore suffice.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from macgym.errors import LimitError
+from macgym.law.slot import CostCurve, Tariff
+from macgym.scenario import Scenario, Terminal
+from macgym.solver.real.process import Answer
+
+_TRIES = 12
+#: The share of the arriving bits by which rounding may pass a limit.
+_ROUNDING = 1e-12
+_LONGEST_STRIDE = 3.0
+#: The first ceiling on the price of a lost bit, over the dearest bit that can be sent.
+_FIRST_CEILING = 10.0
+#: How often it is raised before a limit counts as out of reach.
+CEILINGS = 4
+
+
+@dataclass
+class _Line:
+    """One limit, in bits a slot, and the search for its price."""
+
+    used: Callable[[Answer], float]
+    allowed: float
+    rounding: float
+    price: float
+    #: Whether the limit may hold at a price of 0.
+    may_be_free: bool = False
+    ceiling: float = math.inf
+    #: The log of the price rises by this for each unit by which the log of the use must fall.
+    stiffness: float = 1.0
+
+    def excess(self, answer: Answer) -> float:
+        over = self.used(answer) - self.allowed
+        return over if over > self.rounding else 0.0
+
+    def search(self, respond: Callable[[float], Answer], waste: float) -> Answer:
+        """An answer within the limit whose unused allowance is worth at most `waste` of its cost.
+
+        Failing that, the nearest one within the limit, or else the one at the highest price.
+        """
+        low, high, kept, last = 0.0, math.inf, None, None
+        price, stride = min(self.price, self.ceiling), 0.0
+        for _ in range(_TRIES):
+            answer = respond(price)
+            used, spare = self.used(answer), waste * answer.cost / price if price else math.inf
+            if self.excess(answer):
+                low = price
+            else:
+                high, kept = price, answer
+                if self.allowed - used <= spare:
+                    break
+            if low >= self.ceiling or high < low * (1 + waste):
+                break
+            if not price:
+                price = answer.cost / (used + self.allowed)
+                continue
+            aim = max(self.allowed - spare / 2, self.allowed / 2)
+            miss = math.log(max(used, aim / 20) / aim) if aim else 1.0
+            if last and abs(last - miss) > 1e-9 and aim and stride / (last - miss) > 0:
+                self.stiffness = min(max(stride / (last - miss), 0.02), 50.0)
+            elif last:
+                self.stiffness = min(3 * self.stiffness, 50.0)
+            target = price * math.exp(max(min(self.stiffness * miss, _LONGEST_STRIDE), -1.5))
+            if low and high < math.inf:
+                margin = (high / low) ** 0.15
+                target = min(max(target, low * margin), high / margin)
+            target = min(target, self.ceiling)
+            price, stride, last = target, math.log(target / price), miss
+        self.price = high if kept else low
+        if kept and self.may_be_free and self.price * self.allowed < waste * kept.cost / 100:
+            self.price = self.price * bool(self.allowed == 0 or low)
+        return kept or answer
+
+
+class Multipliers:
+    """Searches for one terminal's prices, each time from the last ones.
+
+    Under a power limit no price may be high enough. The price of loss therefore has a `ceiling`,
+    which makes an exact penalty of it once it is above the true multiplier.
+    """
+
+    def __init__(self, terminal: Terminal, first: CostCurve) -> None:
+        self._radio = radio = terminal.radio
+        mean, gains, start = terminal.arrivals.mean, terminal.gain.values, first.tariff
+        self._loss = self._delay = None
+        capped = radio.max_power < math.inf
+        if mean and radio.max_loss is not None and (radio.max_loss or capped):
+            bare = CostCurve(first.curve)
+            guess = bare.slope(mean, gains[0]) if start.loss_price == math.inf else start.loss_price
+            self._loss = _Line(
+                lambda each: each.lost, radio.max_loss * mean, _ROUNDING * mean, guess
+            )
+            if capped:
+                most = CostCurve(first.curve, Tariff(radio.max_power)).most_sent(gains[0])
+                dearest = bare.slope(min(most, terminal.max_rate), gains[0])
+                self._loss.ceiling = max(_FIRST_CEILING * dearest, guess)
+        if mean and radio.mean_delay is not None:
+            allowed = radio.mean_delay * mean
+            self._delay = _Line(
+                lambda each: each.carried, allowed, _ROUNDING * mean, start.delay_price, True
+            )
+
+    def meet(self, respond: Callable[[Tariff], Answer], waste: float) -> Answer:
+        """The answer at the prices found. `waste` is as for one limit, and is split among them."""
+        loss, delay = self._loss, self._delay
+        waste /= 2 if loss and delay else 1
+
+        def at(delay_price: float) -> Answer:
+            def priced(loss_price: float) -> Answer:
+                return respond(self._radio.tariff(Tariff(math.inf, loss_price, delay_price)))
+
+            return loss.search(priced, waste) if loss else priced(math.inf)
+
+        return delay.search(at, waste) if delay else at(0.0)
+
+    def meets(self, answer: Answer) -> bool:
+        """Whether an answer is within the limits."""
+        return not any(line.excess(answer) for line in (self._loss, self._delay) if line)
+
+    def penalty(self, answer: Answer) -> float:
+        """What the prices charge an answer for passing the limits."""
+        return sum(line.price * line.excess(answer) for line in (self._loss, self._delay) if line)
+
+    def raise_ceiling(self) -> None:
+        """Let lost bits become ten times dearer."""
+        if self._loss:
+            self._loss.ceiling *= 10
+
+
+def out_of_reach(
+    scenario: Scenario, missed: Mapping[int, Answer], cut_short: bool = False
+) -> LimitError:
+    """The refusal of limits that these terminals' best answers still miss."""
+    parts = []
+    for index, answer in missed.items():
+        radio, mean = scenario.terminals[index].radio, scenario.terminals[index].arrivals.mean
+        if radio.max_loss is not None and answer.lost > radio.max_loss * mean:
+            reached = f"the least loss reached is {100 * answer.lost / mean:.4g}%"
+            parts.append(
+                f"terminal {index}: `max_loss` is {100 * radio.max_loss:.4g}%, but {reached}"
+            )
+        else:
+            reached = f"the least reached is {answer.carried / mean:.4g} slots"
+            parts.append(f"terminal {index}: `mean_delay` is {radio.mean_delay:.4g}, but {reached}")
+    advice = "Allow more loss, or raise `max_power` or the `deadline`."
+    if cut_short:
+        advice = (
+            f"The search was cut short, so more time may help. Or {advice[0].lower()}{advice[1:]}"
+        )
+    return LimitError(f"{scenario.source}: the limits cannot be met: {'; '.join(parts)}. {advice}")
