@@ -44,7 +44,7 @@ def fit_sizes(readings: Floats, levels: int, memory: bool) -> Distribution:
     counts = np.bincount(labels)
     values = np.bincount(labels, readings) / counts
     if memory:
-        return _chain(values, _count_moves(labels), labels, readings)
+        return _chain(values, count_moves(labels), labels, readings)
     return Distribution(values, counts / len(labels), labels.astype(np.int32), readings=readings)
 
 
