@@ -41,11 +41,14 @@ class ModelScheduler(Scheduler):
             has, or shows signs of wrappers without `env`. `macgym.score` takes all of those.
     """
 
+    audited = True
+
     def __init__(self, model: Any, terminal: Terminal, env: Any = None) -> None:
         self.model, self.terminal, self.assumed = model, terminal, ""
         self._predictor = predictor = model_of(model)
         self._own = None if predictor is None else own_scheduler(predictor, terminal, env)
         if self._own:
+            self.on_grid = self._own.on_grid
             return
         self._masked = predictor is not None and takes(predictor, "action_masks")
         if hasattr(getattr(predictor, "policy", predictor), "lstm_actor"):
@@ -58,6 +61,7 @@ class ModelScheduler(Scheduler):
             self._mirror, self.assumed = _assume(predictor, terminal)
             warnings.warn(self.assumed, stacklevel=2)
         self.stationary = not self._mirror.opaque
+        self.on_grid = not self._mirror.continuous
         self._fast: Mlp | None = None
 
     def _mirror_of(self, stack: Stack) -> Mirror:

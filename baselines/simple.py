@@ -19,6 +19,8 @@ _MAX_CONVOLVED_UNITS = 5000
 class Immediate(Scheduler):
     """Send the whole buffer."""
 
+    audited = True
+
     def rates(self, buffers: Floats, gains: Floats) -> Floats:
         return np.asarray(buffers.sum(axis=1))
 
@@ -32,6 +34,8 @@ class Immediate(Scheduler):
 class Spread(Scheduler):
     """Send an equal part of each arrival in each of its slots."""
 
+    audited = True
+    on_grid = False
     stationary = False
 
     def __init__(self) -> None:
@@ -70,6 +74,9 @@ class Robust(Scheduler):
     This is water-filling in time, our reading of the robust scheduler of Khojastepour and
     Sabharwal (2004).
     """
+
+    audited = True
+    on_grid = False
 
     def rates(self, buffers: Floats, gains: Floats) -> Floats:
         return _robust_rates(np.ascontiguousarray(buffers))

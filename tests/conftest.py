@@ -1,8 +1,10 @@
 import os
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["MACGYM_CACHE"] = "off"
 
 settings.register_profile(
     "seeded",
@@ -13,6 +15,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def cache_folder(tmp_path, monkeypatch):
+    """Switches the disk cache on, in a folder of the test's own."""
+    monkeypatch.setenv("MACGYM_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
 
 
 def pytest_collection_modifyitems(items):

@@ -89,6 +89,9 @@ class CorrectionScheduler(DeepScheduler):
         curve: The terminal's curve in the law that it was trained under.
     """
 
+    audited = True
+    on_grid = False
+
     def __init__(self, network: Network, deadline: int, extent: Extent, curve: Curve) -> None:
         self.network, self._deadline = network, deadline
         self._scales = compact_scales(deadline, extent)

@@ -65,6 +65,8 @@ class NetworkScheduler(DeepScheduler):
         law: The law that it was trained under.
     """
 
+    audited = True
+
     def __init__(self, network: Network, terminal: Terminal, index: int, law: Law) -> None:
         self.network = network
         curve, ceilings = law.curves[index], rate_ceilings(terminal, index, law)

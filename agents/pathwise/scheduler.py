@@ -69,6 +69,9 @@ class PathwiseScheduler(Scheduler):
         weights: The network.
     """
 
+    audited = True
+    on_grid = False
+
     def __init__(self, view: View, weights: Weights) -> None:
         self.view, self.weights = view, weights
 

@@ -186,6 +186,8 @@ class _RealSeat(_Seat, Compacts, Corrects):
 
 
 class _SharedScheduler(Scheduler):
+    audited = True
+
     def __init__(self, env: SharedSpaces, name: str, policy: Any) -> None:
         self._env, self._name, self._policy = env, name, policy
 

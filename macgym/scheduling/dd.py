@@ -40,6 +40,8 @@ class DerivativeDirected(Scheduler):
         InputError: `beta` is not above 0 and at most 1.
     """
 
+    audited = True
+    on_grid = False
     stationary = False
 
     def __init__(self, law: Law, terminal: int, beta: float = 0.9) -> None:

@@ -17,7 +17,6 @@ from macgym.support.arrays import Floats, Ints
 from macgym.support.grid import on_grid, snapped
 
 _BATCH_ENTRIES = 1 << 18
-_OWN_PACKAGES = ("macgym.", "baselines.", "agents.")
 
 
 class Scheduler:
@@ -31,11 +30,17 @@ class Scheduler:
         pure: Set it to True to vouch that the rate depends on buffer and gain alone. Otherwise a
             score is exact only if the scheduler's code shows that.
         foresees: Whether `run` reads draws before they come, as only a bound may.
+        on_grid: True if it is made for the grid's rounded sizes, and False if for the stated ones.
+            With None, the law decides which of them `evaluate` plays.
+        audited: Set in the body of a class, it vouches that the class's own code reads no draw
+            before it comes and, if `stationary`, remembers nothing. No subclass inherits that.
     """
 
     stationary = True
     pure = False
     foresees = False
+    on_grid: bool | None = None
+    audited = False
 
     def __call__(self, buffer: ArrayLike, gain: float = 1.0) -> float:
         """The rate for one buffer and gain."""
@@ -62,7 +67,7 @@ class Scheduler:
         return None
 
     def foreign_code(self) -> list[Any]:
-        """The user's functions that one of macgym's own schedulers calls, to be inspected."""
+        """The user's functions that an `audited` scheduler calls, to be inspected."""
         return []
 
 
@@ -74,6 +79,8 @@ class FunctionScheduler(Scheduler):
         stationary: False says that it remembers or draws at random, so it is always simulated.
         pure: True vouches that it does neither, so it is scored exactly without being inspected.
     """
+
+    audited = True
 
     def __init__(
         self,
@@ -125,6 +132,9 @@ class TableScheduler(Scheduler):
     Raises:
         InputError: If the table has another shape, or a rate that is not whole or not legal.
     """
+
+    audited = True
+    on_grid = True
 
     def __init__(self, space: StateSpace, table: Ints) -> None:
         self.space = space
@@ -197,6 +207,12 @@ def _legal_table(space: StateSpace, given: ArrayLike) -> Ints:
     return np.array(table, np.int32, order="C")
 
 
+def is_audited(scheduler: Scheduler) -> bool:
+    """Whether its very class is `audited`, and none of its methods has been replaced."""
+    replaced = not {"run", "rates", "reset"}.isdisjoint(vars(scheduler))
+    return bool(vars(type(scheduler)).get("audited")) and not replaced
+
+
 def watch_calls(scheduler: Scheduler) -> Watch | None:
     """A `Watch` on a scheduler, or None if it may remember or draw at random."""
     return watch(scheduler, _known_parts)
@@ -212,7 +228,7 @@ def _known_parts(thing: object) -> list[Any] | None:
         raise Impure
     if thing.pure:
         return []
-    return thing.foreign_code() if type(thing).__module__.startswith(_OWN_PACKAGES) else None
+    return thing.foreign_code() if is_audited(thing) else None
 
 
 class _NoTable(Exception):

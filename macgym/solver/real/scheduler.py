@@ -21,6 +21,9 @@ class RealScheduler(Scheduler):
     over, which it interpolates between the nearest arrivals and gains.
     """
 
+    audited = True
+    on_grid = False
+
     def __init__(self, terminal: Terminal, answer: Answer) -> None:
         self._terminal, self._usage = terminal, answer.usage
         self._plan = acting.Plan(answer.lattice, answer.table, answer.values, *answer.costs)
