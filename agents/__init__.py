@@ -20,6 +20,7 @@ from agents.wrappers import (
     ShapeReward,
     SharedSpaces,
 )
+from agents.yardsticks import yardstick
 from macgym.support.aliases import moved_attributes
 
 if not TYPE_CHECKING:
@@ -41,4 +42,5 @@ __all__ = [
     "run_online",
     "train",
     "training_env",
+    "yardstick",
 ]

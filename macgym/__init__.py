@@ -23,8 +23,12 @@ from macgym.law import (
 from macgym.limits import estimate
 from macgym.scenario import Distribution, Link, Radio, RawSplit, Scenario, Terminal, builtin_names
 from macgym.scheduling.scheduler import FunctionScheduler, Scheduler, TableScheduler
+from macgym.scoring.bracket import Bracket
+from macgym.scoring.checking import check_scheduler
 from macgym.scoring.evaluation import Evaluation, evaluate
+from macgym.scoring.figures import TerminalFigures
 from macgym.scoring.policy import Score, score
+from macgym.scoring.yardstick import Yardstick
 from macgym.solver import (
     RealSolution,
     Solution,
@@ -43,6 +47,7 @@ if not TYPE_CHECKING:
 __all__ = [
     "ENV_ID",
     "BoundError",
+    "Bracket",
     "Change",
     "ConvergenceError",
     "CostCurve",
@@ -68,12 +73,15 @@ __all__ = [
     "TdmaLaw",
     "Terminal",
     "TerminalEnv",
+    "TerminalFigures",
     "TerminalVectorEnv",
     "Timeline",
     "Usage",
+    "Yardstick",
     "best_response",
     "best_stack",
     "builtin_names",
+    "check_scheduler",
     "clairvoyant_bound",
     "continuous_law",
     "estimate",

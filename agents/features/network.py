@@ -68,7 +68,7 @@ class NetworkScheduler(DeepScheduler):
     audited = True
 
     def __init__(self, network: Network, terminal: Terminal, index: int, law: Law) -> None:
-        self.network = network
+        self.network, self.on_grid = network, bool(network.widths[-1] > 1)
         curve, ceilings = law.curves[index], rate_ceilings(terminal, index, law)
         self._setting = _Setting(
             scales_of(terminal),

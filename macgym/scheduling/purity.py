@@ -16,7 +16,6 @@ import functools
 import inspect
 import numbers
 import pickle
-import random
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -24,6 +23,8 @@ from types import CodeType, FunctionType, MappingProxyType, ModuleType, SimpleNa
 from typing import Any
 
 import numpy as np
+
+from macgym.support.generators import generator_states
 
 
 def _words(text: str) -> frozenset[str]:
@@ -273,9 +274,4 @@ def _content(data: Any) -> bytes:
 
 
 def _generator_states() -> bytes:
-    states: list[Any] = [random.getstate(), np.random.get_state()]  # noqa: NPY002
-    if torch := sys.modules.get("torch"):
-        states.append(torch.get_rng_state().numpy())
-        if torch.cuda.is_initialized():
-            states += [each.numpy() for each in torch.cuda.get_rng_state_all()]
-    return pickle.dumps(states)
+    return pickle.dumps(generator_states())

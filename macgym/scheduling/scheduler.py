@@ -56,10 +56,22 @@ class Scheduler:
     def run(self, terminal: Terminal, path: SamplePath) -> Floats:
         """The rates sent along a path from an empty buffer. Override it to go faster."""
         self.reset()
-        buffer, rates = np.zeros(terminal.deadline), np.empty(len(path))
+        return Scheduler.resume(self, path, np.zeros(terminal.deadline))
+
+    def resume(self, path: SamplePath, buffer: Floats) -> Floats:
+        """Go on along a path, without a `reset`.
+
+        Args:
+            path: The draws to come.
+            buffer: What was carried over, with its last entry free. It changes in place.
+
+        Returns:
+            The rate of each slot.
+        """
+        rates = np.empty(len(path))
         for slot, gain in enumerate(path.gains.tolist()):
             buffer[-1] = path.arrivals[slot]
-            rates[slot] = send_legal(buffer, _checked_rate(self(buffer.copy(), gain), buffer))
+            rates[slot] = send_legal(buffer, checked_rate(self(buffer.copy(), gain), buffer))
         return rates
 
     def known_usage(self, terminal: Terminal) -> Usage | None:
@@ -94,7 +106,7 @@ class FunctionScheduler(Scheduler):
 
     def __call__(self, buffer: ArrayLike, gain: float = 1.0) -> float:
         buffer = np.array(buffer, dtype=float)
-        return _checked_rate(self.function(buffer, gain), buffer)
+        return checked_rate(self.function(buffer, gain), buffer)
 
     def foreign_code(self) -> list[Any]:
         return [self.function]
@@ -112,7 +124,7 @@ def as_scheduler(given: SchedulerLike) -> Scheduler:
     return FunctionScheduler(given)
 
 
-def _checked_rate(rate: Any, buffer: Floats) -> float:
+def checked_rate(rate: Any, buffer: Floats) -> float:
     try:
         if np.isfinite(number := float(np.asarray(rate).item())):
             return number
@@ -207,9 +219,15 @@ def _legal_table(space: StateSpace, given: ArrayLike) -> Ints:
     return np.array(table, np.int32, order="C")
 
 
+def answers_slots(scheduler: Scheduler) -> bool:
+    """Whether it can be asked about one buffer, and does not only `run` along paths."""
+    kind = type(scheduler)
+    return kind.__call__ is not Scheduler.__call__ or kind.rates is not Scheduler.rates
+
+
 def is_audited(scheduler: Scheduler) -> bool:
     """Whether its very class is `audited`, and none of its methods has been replaced."""
-    replaced = not {"run", "rates", "reset"}.isdisjoint(vars(scheduler))
+    replaced = not {"run", "resume", "rates", "reset"}.isdisjoint(vars(scheduler))
     return bool(vars(type(scheduler)).get("audited")) and not replaced
 
 
@@ -220,7 +238,7 @@ def watch_calls(scheduler: Scheduler) -> Watch | None:
 
 def _known_parts(thing: object) -> list[Any] | None:
     """What is left to inspect of a thing that macgym knows, or None for any other thing."""
-    if isinstance(thing, Law | Scenario | Terminal | Distribution) or thing is _checked_rate:
+    if isinstance(thing, Law | Scenario | Terminal | Distribution) or thing is checked_rate:
         return []
     if not isinstance(thing, Scheduler):
         return None
@@ -277,13 +295,13 @@ def _ask(scheduler: Scheduler, space: StateSpace, states: Ints, guard: Watch) ->
     if type(scheduler).rates is Scheduler.rates:
         rates = np.empty(len(states))
         for row, gain in enumerate(gains.tolist()):
-            rates[row] = _checked_rate(scheduler(buffers[row].copy(), gain), buffers[row])
+            rates[row] = checked_rate(scheduler(buffers[row].copy(), gain), buffers[row])
             if not guard.unchanged_after_call():
                 raise _NoTable
     else:
         rates = np.asarray(scheduler.rates(buffers.copy(), gains), dtype=float)
         worst = int(np.isfinite(rates).argmin())
-        _checked_rate(rates[worst], buffers[worst])
+        checked_rate(rates[worst], buffers[worst])
     rates = np.clip(rates, buffers[:, 0], buffers.sum(axis=1))
     if not (guard.unchanged() and on_grid(rates, space.terminal.step).all()):
         raise _NoTable

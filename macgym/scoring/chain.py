@@ -107,14 +107,16 @@ def state_shares(space: StateSpace, table: Ints, terminal: Terminal) -> Floats:
 
 def long_run_usage(space: StateSpace, table: Ints, terminal: Terminal) -> Usage:
     """The joint distribution of rate and gain. The arguments are those of `state_shares`."""
+    shares = state_shares(space, table, terminal)
     mass: Floats = np.array(
         [
-            np.bincount(rates.ravel(), shares.ravel(), terminal.max_units + 1)
-            for rates, shares in zip(table, state_shares(space, table, terminal), strict=True)
+            np.bincount(rates.ravel(), own.ravel(), terminal.max_units + 1)
+            for rates, own in zip(table, shares, strict=True)
         ]
     )
     gains, units = np.nonzero(mass)
-    return Usage(units * terminal.step, terminal.gain.values[gains], mass[gains, units])
+    carried = float(np.vdot(shares, space.immediate_table() - table)) * terminal.step
+    return Usage(units * terminal.step, terminal.gain.values[gains], mass[gains, units], carried)
 
 
 @compiled

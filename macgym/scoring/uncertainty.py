@@ -6,10 +6,11 @@ looks more certain than it is.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
-from macgym.law import Law, Pricing
+from macgym.law import CostCurve, Law, Pricing
 from macgym.scenario import Distribution, Scenario, Terminal
 from macgym.scoring.intervals import mean_interval
 from macgym.sources.paths import SamplePath
@@ -19,7 +20,8 @@ from macgym.support.arrays import Bools, Floats, compiled
 _NEGLIGIBLE = 0.05
 _FEW_VISITS = 5
 
-Price = Callable[[Floats], Floats]
+#: The cost of each rate at each gain.
+Price = Callable[[Floats, Any], Floats]
 
 
 def path_interval(scenario: Scenario, paths: Sequence[SamplePath], series: Floats) -> float:
@@ -34,15 +36,13 @@ def path_interval(scenario: Scenario, paths: Sequence[SamplePath], series: Float
         The half-width, or inf where no honest one can be given.
     """
     memory = max(map(memory_slots, scenario.terminals))
-    periods = [
-        each for pair in zip(scenario.terminals, paths, strict=True) for each in _laps(*pair)
-    ]
+    periods = [each for pair in zip(scenario.terminals, paths, strict=True) for each in laps(*pair)]
     return mean_interval(series, memory, periods)
 
 
 def terminal_interval(terminal: Terminal, path: SamplePath, series: Floats) -> float:
     """`path_interval` for one terminal."""
-    return mean_interval(series, memory_slots(terminal), _laps(terminal, path))
+    return mean_interval(series, memory_slots(terminal), laps(terminal, path))
 
 
 def memory_slots(terminal: Terminal) -> float:
@@ -63,8 +63,12 @@ def unmet_power(
     If the draws were `foreseen`, a fade that met few due bits was dodged, and not missed by luck.
     """
 
-    def price(sent: Floats) -> Floats:
-        return law.received(index, sent) if isinstance(law, Law) else 4.0**sent - 1
+    def price(rate: Floats, gain: Any) -> Floats:
+        if not isinstance(law, Law):
+            return np.minimum((4.0**rate - 1) / gain, terminal.radio.max_power)
+        tariff = terminal.radio.tariff(law.tariffs[index])
+        slots = CostCurve(law.curves[index], tariff).play(rate, gain)
+        return np.asarray(slots.power + terminal.radio.charges(slots.lost, 0.0))
 
     fades = 0.0 if foreseen else _unmet_fades(terminal, price, path, rates)
     return _unmet_draws(terminal, price, path, rates) + fades
@@ -88,10 +92,10 @@ def _unmet_fades(terminal: Terminal, price: Price, path: SamplePath, rates: Floa
     most += 1e-6 * terminal.arrivals.largest
     slots = np.flatnonzero(due > most.min())
     due, rows = due[slots], gain.row_of[states[slots + waiting - 1]]
-    received = price(due)
     return sum(
-        float(received @ ((due > most[state]) * gain.rows[rows, state])) / (value * len(path))
+        float(price(due[unmet], value) @ gain.rows[rows[unmet], state]) / len(path)
         for state, value in enumerate(gain.values.tolist())
+        if (unmet := due > most[state]).any()
     )
 
 
@@ -105,16 +109,15 @@ def _unmet_draws(terminal: Terminal, price: Price, path: SamplePath, rates: Floa
     seldom = _seldom(gain, len(path))[:, None] | (
         np.bincount(size_of, _seldom(arrivals, len(path))) > 0
     )
-    unmet = np.where(seldom | (shares == 0), np.maximum(chances - shares, 0), 0).T @ (
-        1 / gain.values
-    )
+    unmet = np.where(seldom | (shares == 0), np.maximum(chances - shares, 0), 0)
     if not unmet.any():
         return 0.0
     # A burst is taken to be smoothed as much as the largest one met was.
     smoothing = rates.max() / path.arrivals.max() if path.arrivals.any() else 1.0
-    sent = np.maximum(sizes * np.clip(smoothing, 1 / terminal.deadline, 1), rates.mean())[unmet > 0]
-    slots = np.where(sent > 0, np.maximum(sizes[unmet > 0] / np.maximum(sent, 1e-300), 1), 1)
-    return float(unmet[unmet > 0] @ (price(sent) * slots))
+    gains, size = np.nonzero(unmet)
+    sent = np.maximum(sizes * np.clip(smoothing, 1 / terminal.deadline, 1), rates.mean())[size]
+    slots = np.where(sent > 0, np.maximum(sizes[size] / np.maximum(sent, 1e-300), 1), 1)
+    return float(unmet[gains, size] @ (price(sent, gain.values[gains]) * slots))
 
 
 def _seldom(source: Distribution, slots: int) -> Bools:
@@ -135,7 +138,7 @@ def _correlation_time(source: Distribution) -> float:
         return float(np.nan_to_num(((1 + modes) / (1 - modes)).real, nan=math.inf).max())
 
 
-def _laps(terminal: Terminal, path: SamplePath) -> Iterator[int]:
+def laps(terminal: Terminal, path: SamplePath) -> Iterator[int]:
     """After how many slots each of the terminal's traces starts again along this path."""
     for source, values in ((terminal.arrivals, path.arrivals), (terminal.gain, path.gains)):
         period = _shortest_period(np.ascontiguousarray(values))

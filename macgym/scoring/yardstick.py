@@ -1,0 +1,454 @@
+"""The one yardstick: all that a scheme is measured against, and the draws on which it is."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from macgym import limits
+from macgym.errors import InputError, LimitError, require_count, unknown
+from macgym.law import Law, Pricing, SharedLaw
+from macgym.scenario import Scenario, ScenarioLike
+from macgym.scheduling.scheduler import Scheduler
+from macgym.scoring.bracket import Bracket, bracket_key, cached_bracket
+from macgym.scoring.evaluation import (
+    Evaluation,
+    Schedulers,
+    exact_evaluation,
+    fastest_forms,
+    prepared,
+    simulate,
+)
+from macgym.scoring.figures import completed
+from macgym.scoring.foresight import foresight_error
+from macgym.scoring.uncertainty import path_interval
+from macgym.solver import RealSolution, Solution, clairvoyant_bound, real_reachable, solve
+from macgym.solver.memory import remembered
+from macgym.solver.real import simulated
+from macgym.solver.real.clairvoyant import usual_slots
+from macgym.solver.real.search import check_states
+from macgym.solver.solution import relative_gap
+from macgym.sources.paths import SamplePath, sample_paths
+from macgym.support.arrays import Floats
+
+BOUNDS = ("foresight", "clairvoyant")
+_MOST_SLOTS, _TERMINAL_SLOTS = 1_000_000, 2_000_000
+_AUDIT_SLOTS = 50_000
+
+
+class Bound(NamedTuple):
+    """A cost that no scheme goes below, and the half-width of its 95% interval.
+
+    Its `kind` is "real" (proved, for all schemes), "grid" (proved, for schemes on the grid),
+    "foresight" (simulated, for all that cannot see ahead) or "clairvoyant" (even for those).
+    """
+
+    cost: float
+    ci95: float
+    kind: str
+
+
+class KnownScheme(NamedTuple):
+    """A scheduler for each terminal, and their law."""
+
+    schedulers: Sequence[Scheduler]
+    law: Law
+
+
+#: Gives a bracket, and the schedulers of its reference.
+Certifier = Callable[[], tuple[Bracket, Sequence[Scheduler]]]
+
+
+class Yardstick:
+    """A scenario's optima, bound, reference scheme and tuned DD, each worked out when first read.
+
+    Args:
+        scenario: A `Scenario`, a built-in name or a path.
+        seed: Picks the draws that schemes are scored on, and the others that DD is tuned on.
+        raw: Fit and tune on the first half of each trace, and score on the second, unrounded.
+        bracket: The bound past the solver, or a function that makes it and its reference's
+            schedulers, as `agents.yardstick` gives. By default it is that in the cache, if any.
+        bound: "clairvoyant" uses no bracket.
+        replay: Score on the rounded traces, in order.
+        slots: The length of a simulation. By default a million slots, fewer past two terminals,
+            or all of the traces.
+        beta: DD's. By default it is tuned.
+        time_limit: Seconds for the search on the grid, in place of a fixed amount of work.
+        grid: False spares the solve on the grid.
+        real: False spares the solve at real rates, where the grid has an optimum.
+        progress: Called with what is being worked on.
+
+    Attributes:
+        model: What schemes are fitted to. With `raw` it knows only the traces' first halves.
+        recorded: Whether schemes play traces, and not draws.
+        missing: Why there is no optimum "on the grid" or "at real rates", once that was read.
+
+    Raises:
+        InputError: If both ways of playing traces are asked for, or there is no trace.
+
+    Example:
+        >>> import macgym
+        >>> yardstick = macgym.Yardstick("unit-delay")
+        >>> law = macgym.tdma_law(yardstick.scenario)
+        >>> measured = yardstick.measure(lambda buffer, gain: buffer.sum(), law)
+        >>> yardstick.bound.kind, f"{measured.real_gap:+.0%}"
+        ('real', '+25%')
+    """
+
+    def __init__(
+        self,
+        scenario: ScenarioLike,
+        seed: int = 0,
+        raw: bool = False,
+        bracket: Bracket | Certifier | None = None,
+        *,
+        bound: str = "foresight",
+        replay: bool = False,
+        slots: int | None = None,
+        beta: float | None = None,
+        time_limit: float | None = None,
+        grid: bool = True,
+        real: bool = True,
+        progress: Callable[[str], None] | None = None,
+    ) -> None:
+        self.scenario = scenario = Scenario.load(scenario)
+        if replay and raw:
+            raise InputError("`replay` plays rounded traces and `raw` unrounded ones; choose one")
+        if bound not in BOUNDS:
+            raise unknown("bound", bound, BOUNDS)
+        require_count("seed", seed, least=0)
+        limits.check_scales(scenario)
+        if isinstance(bracket, Bracket):
+            bracket.law.check(scenario.stated)
+        self.seed, self.raw, self.replay, self.recorded = seed, raw, replay, raw or replay
+        self._split = scenario.raw_split(seed) if raw else None
+        self.model = self._split.fitted if self._split else scenario
+        if slots is None and self.recorded:
+            slots = len(self._split.held_out[0]) if self._split else scenario.replay_length()
+        self.slots = default_slots(scenario) if slots is None else slots
+        limits.check_slots(self.slots, len(scenario))
+        self.missing: dict[str, str] = {}
+        self._bracket, self._bound, self._beta, self._time_limit = bracket, bound, beta, time_limit
+        self._wants_grid, self._wants_real = grid and not raw, real
+        self._report = progress or (lambda stage: None)
+        self._paths: dict[Hashable, list[SamplePath]] = {}
+
+    @cached_property
+    def solves_grid(self) -> bool:
+        """Whether there is a `grid` solution to be had."""
+        if not self._wants_grid:
+            return False
+        try:
+            limits.check_solvable(self.model)
+        except LimitError as error:
+            self.missing["on the grid"] = str(error)
+        return "on the grid" not in self.missing
+
+    @cached_property
+    def grid(self) -> Solution | None:
+        """The model's optimum on the grid."""
+        if not self.solves_grid:
+            return None
+        self._report("solving on the grid")
+        return solve(self.model, time_limit=self._time_limit, interruptible=False)
+
+    @cached_property
+    def real(self) -> RealSolution | None:
+        """The model's optimum at real rates, if the solver takes it in its stride."""
+        if self.solves_grid and not self._wants_real:
+            return None
+        try:
+            if not real_reachable(self.model):
+                check_states(self.model.stated.terminals, self.model.source)
+                raise LimitError(
+                    "there are too many states or terminals to solve in passing. "
+                    "`macgym solve --rates real` takes the time."
+                )
+            return solve(
+                self.model,
+                rates="real",
+                interruptible=False,
+                progress=lambda stage, cost, low: self._report(f"{stage}, {low:.6g} to {cost:.6g}"),
+            )
+        except LimitError as error:
+            if self.model.has_limits and real_reachable(self.model):
+                raise  # No scheme meets the limits.
+            self.missing["at real rates"] = str(error)
+            return None
+
+    @property
+    def past_solver(self) -> bool:
+        """Whether the optimum at real rates was wanted, and cannot be had."""
+        return self.real is None and "at real rates" in self.missing
+
+    @cached_property
+    def optimum(self) -> float | None:
+        """What the grid's optimum costs. On a recording that is what it spends, and no bound."""
+        if self.grid and self.recorded:
+            return self.measure(self.grid.schedulers, self.grid.law).cost
+        return self.grid.power if self.grid else None
+
+    @cached_property
+    def real_optimum(self) -> float | None:
+        """The same at real rates."""
+        if self.real and self.recorded:
+            return self.measure(self.real.schedulers, self.real.law).cost
+        return self.real.cost if self.real else None
+
+    @cached_property
+    def _certified(self) -> tuple[Bracket | None, Sequence[Scheduler]]:
+        if self._bound == "clairvoyant" or self.recorded or not self.past_solver:
+            return None, ()
+        if callable(self._bracket):
+            return self._bracket()
+        return self._bracket or cached_bracket(self.model), ()
+
+    @property
+    def bracket(self) -> Bracket | None:
+        """The bracket that stands in for the optimum past the solver, on draws."""
+        return self._certified[0]
+
+    @property
+    def reference(self) -> KnownScheme | None:
+        """The best scheme that is known at real rates: the solver's, or the bracket's."""
+        if self.real:
+            return KnownScheme(self.real.schedulers, self.real.law)
+        bracket, schedulers = self._certified
+        return KnownScheme(schedulers, bracket.law) if bracket and schedulers else None
+
+    @cached_property
+    def measured_reference(self) -> "Measured | None":
+        """The `reference` on this yardstick's draws."""
+        scheme = self.reference
+        if not (scheme and self.bracket):
+            return scheme and self.measure(*scheme)
+        return self.measured_once(bracket_key(self.model, scheme.law), lambda: scheme)
+
+    @cached_property
+    def dd(self) -> "simulated.Tuned":
+        """DD with its law and beta tuned on draws, or halves of traces, that score nothing."""
+        self._report("tuning DD")
+        return simulated.tune(self.model, "dd", beta=self._beta, seed=self.seed, raw=self.raw)
+
+    @cached_property
+    def measured_dd(self) -> "Measured | None":
+        """`dd` on this yardstick's draws, or None if its power overflows."""
+        try:
+            return self.measured_once(
+                ("dd", self._beta), lambda: KnownScheme(self.dd.schedulers, self.dd.law)
+            )
+        except LimitError:
+            return None
+
+    @cached_property
+    def clairvoyant(self) -> Evaluation:
+        """The clairvoyant bound: on the very slots of a recording, or on a drawn path."""
+
+        def work() -> Evaluation:
+            self._report("the clairvoyant bound")
+            slots = min(self.slots, usual_slots(self.model))
+            paths = self.paths() if self.recorded else None
+            found = clairvoyant_bound(self.model, paths, slots=slots, seed=self.seed)
+            return Evaluation(found.power, found.terminal_powers, False, found.ci95, foresees=True)
+
+        return remembered((*self._key, "clairvoyant"), work)
+
+    @cached_property
+    def bound(self) -> Bound:
+        """The tightest lower bound that holds for the draws or traces that schemes meet."""
+        if self.real and not self.recorded:
+            return Bound(self.real.lower_bound, 0.0, "real")
+        if bracket := self.bracket:
+            if self.paired_reference:
+                own = self.paired_reference.evaluation
+                bracket = replace(bracket, cost=own.cost, cost_ci95=own.cost_ci95)
+            return Bound(bracket.lower_bound, bracket.lower_bound_ci95, bracket.kind)
+        if not (self.recorded or self.past_solver) and self.grid:
+            return Bound(self.grid.lower_bound, 0.0, "grid")
+        return Bound(self.clairvoyant.cost, self.clairvoyant.cost_ci95, "clairvoyant")
+
+    @property
+    def paired_reference(self) -> "Measured | None":
+        """The bracket's reference, if it met the very draws that schemes do."""
+        measured = self.measured_reference if self.bracket else None
+        return measured if measured and measured.costs is not None else None
+
+    def paths(self, view: Scenario | None = None) -> list[SamplePath]:
+        """The draws or traces that every scheme meets.
+
+        Args:
+            view: The model's `stated` view, which is the default, or the grid's.
+
+        Returns:
+            A path for each terminal.
+        """
+        view = view or self.model.stated
+        if view.key not in self._paths:
+            self._paths[view.key] = (
+                [
+                    SamplePath(*(np.resize(row, self.slots) for row in (one.arrivals, one.gains)))
+                    for one in self._split.held_out
+                ]
+                if self._split
+                else sample_paths(view, self.slots, self.seed, replay=self.replay)
+            )
+        return self._paths[view.key]
+
+    def measure(
+        self,
+        schedulers: Schedulers,
+        law: Pricing,
+        *,
+        bound: bool = False,
+        rates: str | None = None,
+        slots: int | None = None,
+    ) -> "Measured":
+        """Score a scheme: exactly where that can be done, and otherwise along the `paths`.
+
+        Args:
+            schedulers: As for `evaluate`.
+            law: What prices them.
+            bound: It is meant as a bound, so it may say that it sees ahead.
+            rates: As for `evaluate`.
+            slots: For a quick look: simulate at most this many, and do not audit an exact score.
+
+        Returns:
+            Its evaluation, with the gaps from everything here.
+
+        Raises:
+            InputError: If the scheme does not fit the scenario, or sees ahead.
+            LimitError: If a power overflows.
+        """
+        view, listed = prepared(self.model, schedulers, law, rates)
+        if not bound and any(each.foresees for each in listed):
+            raise foresight_error("it says so")
+        listed = listed if self.raw else fastest_forms(view, listed)
+        if not self.recorded and (exact := exact_evaluation(view, listed, law)):
+            return Measured(exact if slots else self._audited(exact, view, listed, law), self)
+        paths = self.paths(view)
+        if slots and not self.recorded:
+            paths = [path[:slots] for path in paths]
+        # Beside a grid's optimum, whole layers and TDMA give what `evaluate` does by default.
+        plain = self.solves_grid and not isinstance(law, SharedLaw)
+        steadied = not (self.recorded or plain) and view.key == self.model.stated.key
+        control = self.real.schedulers if steadied and self.real else None
+        result, costs = simulate(view, listed, law, paths, control, not self.recorded)
+        return Measured(result, self, None if control or len(costs) < self.slots else costs)
+
+    def measured_once(self, name: Hashable, scheme: Callable[[], KnownScheme]) -> "Measured":
+        """`measure`, remembered on disk too.
+
+        Args:
+            name: Stands for the scheme, and for no other.
+            scheme: Makes it.
+
+        Returns:
+            What `measure` gave.
+        """
+
+        def work() -> tuple[Evaluation, Floats | None]:
+            measured = self.measure(*scheme())
+            return measured.evaluation, measured.costs
+
+        steadied = self._wants_real or not self.solves_grid
+        evaluation, costs = remembered((*self._key, steadied, name), work)
+        return Measured(evaluation, self, costs)
+
+    @property
+    def _key(self) -> tuple[Hashable, ...]:
+        return self.scenario.stated.key, self.seed, self.slots, self.raw, self.replay
+
+    def _audited(
+        self, exact: Evaluation, view: Scenario, schedulers: Sequence[Scheduler], law: Pricing
+    ) -> Evaluation:
+        """An exact score, with what only a simulation shows: outages, late bits, distributions."""
+        paths = sample_paths(view, min(self.slots, _AUDIT_SLOTS), self.seed)
+        audit = simulate(view, schedulers, law, paths)[0]
+        terminals = tuple(map(completed, exact.terminals, audit.terminals))
+        return replace(exact, outages=audit.outages, late=audit.late, terminals=terminals)
+
+
+def default_slots(scenario: Scenario) -> int:
+    """The length of a yardstick's drawn paths."""
+    return min(_TERMINAL_SLOTS // len(scenario), _MOST_SLOTS)
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """A scheme beside a yardstick. A gap is a ratio of costs less 1, or None if there is no rival.
+
+    Reading a gap works out its rival. Each `ci95` is the half-width of a 95% interval.
+
+    Args:
+        evaluation: What the scheme spends. It may have been made elsewhere.
+        yardstick: What it stands beside.
+        costs: Its cost in each slot of the yardstick's paths, for paired intervals.
+    """
+
+    evaluation: Evaluation
+    yardstick: Yardstick = field(repr=False)
+    costs: Floats | None = field(default=None, repr=False)
+
+    @property
+    def cost(self) -> float:
+        """That of the `evaluation`."""
+        return self.evaluation.cost
+
+    @property
+    def gap(self) -> float | None:
+        """From the grid's optimum."""
+        return self._over(self.yardstick.optimum)
+
+    @property
+    def real_gap(self) -> float | None:
+        """From the optimum at real rates."""
+        return self._over(self.yardstick.real_optimum)
+
+    @property
+    def bound_gap(self) -> float:
+        """From the lower bound."""
+        return relative_gap(self.cost, self.yardstick.bound.cost)
+
+    @property
+    def bound_gap_ci95(self) -> float:
+        """Its interval. The luck of the draws cancels against that of the bracket's reference."""
+        bound, bracket = self.yardstick.bound, self.yardstick.bracket
+        if bracket and (reference := self.yardstick.paired_reference) and reference.cost:
+            return math.hypot(
+                self.ratio_ci95(reference) * (1 + bracket.max_gap),
+                self.cost / reference.cost * bracket.max_gap_ci95,
+            )
+        if not bound.cost:
+            return math.inf
+        return (self.evaluation.cost_ci95 + self.cost / bound.cost * bound.ci95) / bound.cost
+
+    @property
+    def dd_gap(self) -> float | None:
+        """From tuned DD."""
+        dd = self.yardstick.measured_dd
+        return self._over(dd.cost if dd else None)
+
+    @property
+    def dd_gap_ci95(self) -> float:
+        """Its interval."""
+        dd = self.yardstick.measured_dd
+        return self.ratio_ci95(dd) if dd else math.inf
+
+    def ratio_ci95(self, rival: "Measured") -> float:
+        """The interval of this cost as a multiple of a rival's from the same yardstick."""
+        if not rival.cost:
+            return math.inf
+        return self.difference_ci95(rival, self.cost / rival.cost) / rival.cost
+
+    def difference_ci95(self, rival: "Measured", times: float = 1.0) -> float:
+        """The interval of this cost less `times` a rival's, paired where both kept their slots."""
+        if self.costs is None or rival.costs is None:
+            return self.evaluation.cost_ci95 + times * rival.evaluation.cost_ci95
+        model, paths = self.yardstick.model, self.yardstick.paths()
+        return path_interval(model.stated, paths, self.costs - times * rival.costs)
+
+    def _over(self, rival: float | None) -> float | None:
+        return None if rival is None else relative_gap(self.cost, rival)

@@ -1,0 +1,37 @@
+"""The global random generators of Python, NumPy and torch, which belong to the caller."""
+
+import random
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+
+def generator_states() -> list[Any]:
+    """The state of each, with torch's only if it has been imported."""
+    states: list[Any] = [random.getstate(), np.random.get_state()]  # noqa: NPY002
+    if torch := sys.modules.get("torch"):
+        states.append(torch.get_rng_state().numpy())
+        if torch.cuda.is_initialized():
+            states += [each.numpy() for each in torch.cuda.get_rng_state_all()]
+    return states
+
+
+@contextmanager
+def kept_generators() -> Iterator[None]:
+    """Put them back as they were, whatever is seeded or drawn meanwhile."""
+    python, numpy, *others = generator_states()
+    try:
+        yield
+    finally:
+        random.setstate(python)
+        np.random.set_state(numpy)  # noqa: NPY002
+        if torch := sys.modules.get("torch"):
+            if not others:  # It was imported meanwhile, and would have seeded itself by chance.
+                torch.seed()
+            else:
+                torch.set_rng_state(torch.from_numpy(others[0]))
+            for device, state in enumerate(others[1:]):
+                torch.cuda.set_rng_state(torch.from_numpy(state), device)
