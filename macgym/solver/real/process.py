@@ -179,19 +179,25 @@ class LatticeProcess:
             40 + passes / 3 + rounds * terminal.deadline / 2
         ) * edges
         met, carried = shares > 0, float(shares @ chain.carried[chain.target])
-        unpriced = Answer(
+        usage, masses = (
+            Usage(chain.rate[met], chain.gain[met], shares[met], carried),
+            shares / chain.gain,
+        )
+        sent = usage.rates if terminal.radio.ideal else costs.play(usage.rates, usage.gains).sent
+        power = float(masses[met] @ received_at_each(costs.curve, sent))
+        lost = float(usage.probabilities @ (usage.rates - sent))
+        return Answer(
             lattice=lattice,
             table=table,
             values=self._values.copy(),
-            usage=Usage(chain.rate[met], chain.gain[met], shares[met], carried),
+            usage=usage,
             costs=costs,
-            power=math.nan,
-            cost=math.nan,
-            lost=math.nan,
+            power=power,
+            cost=power + terminal.radio.charges(lost, carried),
+            lost=lost,
             carried=carried,
             bill=bill - terminal.radio.allowance(tariff, terminal.arrivals.mean),
             prices=prices * chain.gain,
-            masses=shares / chain.gain,
+            masses=masses,
             gains=chain.gain,
         )
-        return unpriced.under(costs, terminal.radio)
