@@ -5,7 +5,7 @@ Importing this package registers `macgym/Terminal-v0` with Gymnasium.
 
 from typing import TYPE_CHECKING
 
-from macgym.envs import ENV_ID, TerminalEnv, TerminalVectorEnv, parallel_env
+from macgym.envs import ENV_ID, TerminalEnv, TerminalVectorEnv, env, parallel_env
 from macgym.errors import BoundError, ConvergenceError, InputError, LimitError, MacgymError
 from macgym.law import (
     CostCurve,
@@ -84,6 +84,7 @@ __all__ = [
     "check_scheduler",
     "clairvoyant_bound",
     "continuous_law",
+    "env",
     "estimate",
     "evaluate",
     "parallel_env",

@@ -47,7 +47,7 @@ class ShapedVecEnv(TerminalVecEnv):
         super().__init__(
             num_envs,
             infos=False,
-            scenario=task.scenario,
+            scenario=task.scenario if self.real else task.scenario.rounded,
             terminal=task.index,
             law=task.law,
             continuous=continuous or self.real,

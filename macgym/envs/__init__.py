@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import gymnasium as gym
 
-from macgym.envs.parallel import ChannelEnv
+from macgym.envs.parallel import ChannelEnv, env
 from macgym.envs.problem import ENV_ID, EPISODE_SLOTS
 from macgym.envs.tasks import TASKS
 from macgym.envs.terminal import TerminalEnv
@@ -14,7 +14,15 @@ from macgym.support.aliases import moved_attributes
 if not TYPE_CHECKING:
     __getattr__ = moved_attributes(__name__)
 
-__all__ = ["ENV_ID", "TASKS", "ChannelEnv", "TerminalEnv", "TerminalVectorEnv", "parallel_env"]
+__all__ = [
+    "ENV_ID",
+    "TASKS",
+    "ChannelEnv",
+    "TerminalEnv",
+    "TerminalVectorEnv",
+    "env",
+    "parallel_env",
+]
 
 #: PettingZoo's name for the constructor of a parallel environment.
 parallel_env = ChannelEnv

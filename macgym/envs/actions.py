@@ -7,9 +7,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from macgym.envs import kernels
 from macgym.scenario import Terminal
-from macgym.scheduling.buffer import rate_between
+from macgym.scheduling.buffer import legal_ranges, rate_between
 from macgym.support.arrays import Bools, Floats
 from macgym.support.grid import snapped
+
+#: A continuous action may pass its Box by this share of the half-width, as rounding makes it do.
+ACTION_SLACK = kernels.ACTION_SLACK
 
 
 def observe(terminal: Terminal, buffers: Floats, gains: Floats) -> NDArray[np.float32]:
@@ -69,7 +72,8 @@ def rates_of_actions(terminal: Terminal, buffers: Floats, actions: Any, continuo
     actions = np.asarray(actions, dtype=float).reshape(len(buffers))
     if not continuous:
         return np.asarray(actions * terminal.step)
-    return np.asarray(rate_between(buffers[:, 0], buffers[:, 1:].sum(axis=1), actions))
+    due, total = legal_ranges(buffers)
+    return np.asarray(rate_between(due, total - due, actions))
 
 
 def actions_of_rates(terminal: Terminal, buffers: Floats, rates: Floats, continuous: bool) -> Any:
@@ -86,8 +90,8 @@ def actions_of_rates(terminal: Terminal, buffers: Floats, rates: Floats, continu
     """
     if not continuous:
         return np.clip(np.rint(rates / terminal.step), 0, terminal.max_units).astype(np.int64)
-    optional = buffers[:, 1:].sum(axis=1)
-    shares = np.clip(rates - buffers[:, 0], 0, optional) / np.where(optional > 0, optional, 1)
+    due, total = legal_ranges(buffers)
+    shares = (np.clip(rates, due, total) - due) / np.where(total > due, total - due, 1)
     return 2 * shares[:, None] - 1
 
 

@@ -49,9 +49,11 @@ class Copies(ABC):
     @staticmethod
     def of(problem: TerminalProblem, count: int) -> "Copies":
         """The faster form for this problem."""
+        if problem.continuous or problem.has_radio or problem.timeline:
+            return BufferCopies(problem, count)
         moves = limits.count_states(problem.terminal) * problem.mask_size
         small = moves <= min(MAX_TABLED_MOVES, _MOVES_PER_COPY * max(count, 16))
-        return (TabledCopies if small and not problem.continuous else BufferCopies)(problem, count)
+        return (TabledCopies if small else BufferCopies)(problem, count)
 
     @property
     def rows(self) -> Ints:
@@ -63,6 +65,11 @@ class Copies(ABC):
         """The gain in the slot that each copy is about to play."""
         return self.problem.sources[1].values[self._gains]
 
+    @property
+    def arrivals(self) -> Floats:
+        """The bits that have just arrived at each copy."""
+        return self.problem.sources[0].values[self._arrivals]
+
     def rekey(self, chosen: Ints, keys: Ints) -> None:
         """Draw the chosen copies' further slots from these keys."""
         self._keys[chosen] = delayed(keys, self.started[chosen])
@@ -71,17 +78,31 @@ class Copies(ABC):
         """Empty the chosen copies' buffers, and make the first draws of these keys and rows."""
         if len(chosen) == self.count:
             self.clock = 0
+            self._follow_timeline(int(rows[0]))
         self.started[chosen], self._rows[chosen] = self.clock, rows - self.clock
         self.rekey(chosen, keys)
-        drawn, values = np.empty(len(chosen), np.int32), np.empty(len(chosen))
-        for stream, own in enumerate((self._arrivals, self._gains)):
-            thresholds, series, _, known = self.problem.sources[stream]
-            kernels.draw_each(thresholds, series, known, keys, stream, rows, drawn, values)
-            own[chosen] = drawn
+        self._arrivals[chosen], self._gains[chosen] = self._drawn_afresh(keys, 0, rows)
         self._empty(chosen)
+
+    def _drawn_afresh(self, keys: Ints, slot: int, rows: Ints) -> Ints:
+        drawn, values = np.empty((2, len(keys)), np.int32), np.empty(len(keys))
+        for stream, (thresholds, series, _, known) in enumerate(self.problem.sources):
+            counter = 2 * slot + stream
+            kernels.draw_each(thresholds, series, known, keys, counter, rows, drawn[stream], values)
+        return drawn
+
+    def _follow_timeline(self, slot: int) -> list[Ints] | None:
+        if following := self.problem.enter_stage(slot):
+            self._tables = [_tables(source) for source in self.problem.sources]
+        return following
 
     def _draw(self) -> None:
         self.clock += 1
+        if self.problem.timeline and (states := self._follow_timeline(self._rows[0] + self.clock)):
+            if states[0][0] < 0:
+                self._arrivals, self._gains = self._drawn_afresh(self._keys, self.clock, self._rows)
+                return
+            self._arrivals, self._gains = states[0][self._arrivals], states[1][self._gains]
         kernels.draw_next(*self._tables[0], self._keys, 2 * self.clock, self._rows, self._arrivals)
         kernels.draw_next(*self._tables[1], self._keys, 2 * self.clock + 1, self._rows, self._gains)
 
@@ -91,7 +112,7 @@ class Copies(ABC):
 
     @abstractmethod
     def step(self, actions: Any, outcome: Floats) -> View | None:
-        """Play a slot into rows of rates, powers, rewards and regrets, or refuse with `None`."""
+        """Play a slot into the rows that `kernels` names, or refuse with `None`."""
 
     @abstractmethod
     def view(self) -> View:
@@ -126,8 +147,9 @@ class TabledCopies(Copies):
         actions = np.arange(problem.mask_size, dtype=np.int32)
         units = np.clip(actions, space.moves.due[..., None], space.immediate_table()[..., None])
         units = units.ravel()
-        gains = problem.terminal.gain.values[np.unravel_index(states, space.shape)[0]]
-        powers = problem.received[units] / gains
+        terminal, costs = problem.terminal, problem.law.cost_curve(problem.index)
+        powers = costs.play(terminal.grid_rates, terminal.gain.values[:, None]).power
+        powers = powers[np.unravel_index(states, space.shape)[0], units]
         regrets = problem.regret.of(states, units, powers) if problem.regret else 0 * powers
         following = after_states(space.moves, states, units)
         self._moves: Any = np.column_stack(
@@ -166,7 +188,8 @@ class BufferCopies(Copies):
     def __init__(self, problem: TerminalProblem, count: int) -> None:
         super().__init__(problem, count)
         deadline = problem.terminal.deadline
-        self._buffers = np.zeros((deadline, count), float if problem.continuous else np.float32)
+        self._looks_up = not (problem.continuous or problem.has_radio)
+        self._buffers = np.zeros((deadline, count), np.float32 if self._looks_up else float)
         self._gain_values = np.ones(count)
         self._arrival_ring = np.zeros((deadline if problem.regret else 1, count), np.int32)
         self._carried = np.zeros(count, np.int32)
@@ -181,11 +204,20 @@ class BufferCopies(Copies):
         kernels.look_up(self.problem.units, self._arrivals, self._buffers[-1])
         kernels.look_up(self.problem.sources[1].values, self._gains, self._gain_values)
 
+    def _send(self, actions: Any, outcome: Floats) -> bool:
+        problem, state = self.problem, (self._buffers, self._gain_values)
+        step = problem.terminal.step
+        if self._looks_up:
+            return kernels.send_discrete(*state, actions, problem.received, step, outcome)
+        prices = problem.curve, step, outcome, problem.tariff
+        if problem.continuous:
+            return kernels.send_continuous(*state, actions, *prices)
+        inside = 0 <= actions.min() <= actions.max() < problem.mask_size
+        return inside and kernels.send_steps(*state, actions.astype(float), *prices)
+
     def step(self, actions: Any, outcome: Floats) -> View | None:
         problem, terminal = self.problem, self.problem.terminal
-        send: Any = kernels.send_continuous if problem.continuous else kernels.send_discrete
-        prices = problem.law.curves[problem.index] if problem.continuous else problem.received
-        if not send(self._buffers, self._gain_values, actions, prices, terminal.step, outcome):
+        if not self._send(actions, outcome):
             return None
         if problem.regret:
             self._arrival_ring[self.clock % terminal.deadline] = self._arrivals

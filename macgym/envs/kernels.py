@@ -9,10 +9,13 @@ Memory then sets the pace, so whole steps are kept in float32, which holds them 
 Indices are made unsigned, which spares the checks for negative ones.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-from macgym.law.curve import Curve, received_at
+from macgym.law.curve import Curve
+from macgym.law.slot import IDEAL, Tariff, slot_cost, transmit
 from macgym.limits import MAX_POWER
 from macgym.scheduling.buffer import legal_steps, rate_between
 from macgym.scheduling.states import carried_index, longer_block, state_index
@@ -22,6 +25,9 @@ from macgym.support.arrays import Bools, Floats, Ints, compiled, inlined
 _BUCKET_BITS = 10
 #: The equal parts of [0, 1). A random number's part nearly always settles what is drawn.
 BUCKETS = 1 << _BUCKET_BITS
+ACTION_SLACK = 5e-5
+#: The rows of a step's outcome. An ideal radio has only those before `LOST`.
+RATE, POWER, REWARD, REGRET, LOST, CARRIED = range(6)
 
 
 @inlined
@@ -57,7 +63,10 @@ def _send(buffers: Floats, units: Floats) -> None:
 def send_discrete(
     buffers: Floats, gains: Floats, actions: Ints, received: Floats, step: float, out: Floats
 ) -> bool:
-    """Fill `out` with rates, powers and rewards, or return False at an action outside the space."""
+    """Fill `out` for an ideal radio, or return False at an action outside the space.
+
+    `received` is the slot rule's power at gain 1, for each rate of the grid.
+    """
     if _any_outside(actions, len(received)):
         return False
     units, due = _add_up(buffers, 0), buffers[0]
@@ -76,20 +85,63 @@ def send_discrete(
 
 @compiled
 def send_continuous(
-    buffers: Floats, gains: Floats, actions: Floats, curve: Curve, step: float, out: Floats
+    buffers: Floats,
+    gains: Floats,
+    actions: Floats,
+    curve: Curve,
+    step: float,
+    out: Floats,
+    tariff: Tariff = IDEAL,
 ) -> bool:
-    """As `send_discrete`, for actions on [-1, 1]. It also refuses a power that overflows."""
-    if not np.all(np.abs(actions) <= 1):
+    """As `send_steps`, for actions on [-1, 1]. It also refuses one outside them."""
+    if not all_within(actions, 1.0):
         return False
     units = rate_between(buffers[0], _add_up(buffers, 1), actions)
+    return send_steps(buffers, gains, units, curve, step, out, tariff)
+
+
+@compiled
+def all_within(actions: Floats, limit: float) -> bool:
+    """Whether no action is further than `limit` from 0, but for rounding."""
+    inside = 0
+    for env in range(len(actions)):
+        inside += 1 if abs(actions[env]) <= limit * (1 + ACTION_SLACK) else 0
+    return inside == len(actions)
+
+
+@compiled
+def send_steps(
+    buffers: Floats,
+    gains: Floats,
+    units: Floats,
+    curve: Curve,
+    step: float,
+    out: Floats,
+    tariff: Tariff,
+) -> bool:
+    """Send the legal rates nearest to `units`, or return False at a power that overflows."""
+    due, totals, radio, finite = buffers[0], _add_up(buffers, 0), len(out) > LOST, True
     for env in range(len(units)):
-        out[0, env] = units[env] * step
-        out[1, env] = received_at(curve, out[0, env]) / gains[env]
-        out[2, env] = -out[1, env]
-    if not np.all(out[1] < MAX_POWER):
-        return False
-    _send(buffers, units)
-    return True
+        units[env] = min(max(units[env], due[env]), totals[env])
+        rate, carried = units[env] * step, (totals[env] - units[env]) * step
+        sent, power = transmit(curve, tariff, rate, gains[env])
+        out[RATE, env], out[POWER, env] = rate, power
+        out[REWARD, env] = -slot_cost(tariff, power, rate - sent, carried)
+        if radio:
+            out[LOST, env], out[CARRIED, env] = rate - sent, carried
+        finite &= power < MAX_POWER
+    if finite:
+        _send(buffers, units)
+    return finite
+
+
+@compiled
+def price_slot(
+    curve: Any, tariff: Any, rate: float, gain: float, carried: float
+) -> tuple[float, float, float]:
+    """One slot's power, lost bits and cost. Plain tuples come in much faster than named ones."""
+    sent, power = transmit(Curve(*curve), Tariff(*tariff), rate, gain)
+    return power, rate - sent, slot_cost(Tariff(*tariff), power, rate - sent, carried)
 
 
 @compiled

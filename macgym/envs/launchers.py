@@ -18,6 +18,7 @@ from gymnasium.envs.registration import EnvSpec
 from macgym.errors import InputError, require_count, unknown
 from macgym.law import SharedLaw, StackLaw, TdmaLaw
 from macgym.scenario import Scenario, ScenarioLike
+from macgym.sources.changes import Change, Timeline
 
 #: Which of several copies an environment is, or "seed" to let each seed stand for that number.
 CopyIndex = int | Literal["seed"] | None
@@ -48,6 +49,10 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Scenario):
         files = value.to_files().items()
         return {_FILES: {name: base64.b64encode(content).decode() for name, content in files}}
+    if isinstance(value, Change):
+        return {name: _plain(part) for name, part in vars(value).items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
     if type(value) in (StackLaw, TdmaLaw, SharedLaw):
         return value.to_dict()
     if isinstance(value, os.PathLike):
@@ -69,6 +74,18 @@ def load_scenario(given: ScenarioLike | Mapping[str, Any]) -> Scenario:
         scenario = Scenario.load(folder)
     scenario.source = scenario.name
     return scenario
+
+
+def load_timeline(scenario: Scenario, changes: Any, real: bool) -> Timeline | None:
+    """The timeline of some `Change`s, or of the plain data that a `spec` holds for them."""
+    if not changes:
+        return None
+    listed = [
+        Change(**{**each, "to": load_scenario(each["to"])}) if isinstance(each, Mapping) else each
+        for each in (changes if isinstance(changes, list | tuple) else [changes])
+    ]
+    timeline = Timeline(scenario, listed)
+    return timeline.stated if real else timeline
 
 
 def takes_config(**defaults: Any) -> Callable[[_Init], _Init]:

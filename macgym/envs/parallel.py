@@ -1,25 +1,30 @@
 """All terminals together, as a PettingZoo parallel environment."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 from pettingzoo import ParallelEnv
+from pettingzoo.utils.conversions import parallel_to_aec
 
 from macgym.envs.launchers import (
     CopyIndex,
     checked_copy_index,
     first_row,
     load_scenario,
+    load_timeline,
     takes_config,
 )
-from macgym.envs.problem import DEFAULT_SCENARIO, EPISODE_SLOTS, LawLike, fitted_stack, resolve_law
+from macgym.envs.laws import LawLike, fitted_stack, resolve_law
+from macgym.envs.problem import DEFAULT_SCENARIO, EPISODE_SLOTS
 from macgym.envs.rendering import RENDER_MODES, Renderer
 from macgym.envs.terminal import Observation, TerminalEnv
 from macgym.errors import InputError, MacgymError, located, require_count
 from macgym.law import Law, Usage, count_outages
 from macgym.scenario import ScenarioLike
+from macgym.sources.changes import Change
 
 
 class ChannelEnv(ParallelEnv):  # type: ignore[misc]
@@ -42,10 +47,19 @@ class ChannelEnv(ParallelEnv):  # type: ignore[misc]
         render_mode: `None`, "ansi", "rgb_array" or "human".
         raw: Play the traces in order and unrounded. It needs `continuous`.
         copy_index: Which of several copies this is, or "seed"; copies start at different rows.
+        changes: Switches and drifts of the statistics, as for `TerminalEnv`.
 
     Raises:
         InputError: For an argument that cannot be used.
         LimitError: If the grid or the named law is past the stated limits.
+
+    Example:
+        >>> import macgym
+        >>> channel = macgym.parallel_env(law="tdma-equal", regret=False)
+        >>> observations, infos = channel.reset(seed=0)
+        >>> rewards = channel.step(dict.fromkeys(channel.agents, 0))[1]
+        >>> list(rewards)
+        ['terminal_0', 'terminal_1']
     """
 
     metadata = {"name": "macgym_channel_v0", "render_modes": RENDER_MODES, "render_fps": 4}  # noqa: RUF012
@@ -63,6 +77,7 @@ class ChannelEnv(ParallelEnv):  # type: ignore[misc]
         render_mode: str | None = None,
         raw: bool = False,
         copy_index: CopyIndex = None,
+        changes: Iterable[Change] = (),
     ) -> None:
         self.copy_index = checked_copy_index(copy_index)
         require_count("max_cycles", max_cycles)
@@ -70,23 +85,26 @@ class ChannelEnv(ParallelEnv):  # type: ignore[misc]
             require_count("refit_every", refit_every)
         self._renderer = Renderer(render_mode, 4)
         self.render_mode, self.refit_every, self.max_cycles = render_mode, refit_every, max_cycles
-        self.scenario = load_scenario(scenario)
+        given = load_scenario(scenario)
+        timeline = load_timeline(given, changes, continuous)
+        first = timeline.at(0) if timeline else given
+        self.scenario = first.stated if continuous else first.on_grid
         self.law = self._first_law = resolve_law(
-            self.scenario, "real" if raw and law is None else law
+            self.scenario, "real" if (raw or timeline) and law is None else law
         )
         self.envs = {
             f"terminal_{index}": TerminalEnv(
-                self.scenario, index, self.law, continuous, replay, regret, raw=raw
+                given, index, self.law, continuous, replay, regret, raw=raw, changes=changes
             )
-            for index in range(len(self.scenario))
+            for index in range(len(given))
         }
         if refit_every and any(
-            env.problem.largest_arrival > env.terminal.arrivals.largest * 1.000001
-            for env in self.envs.values()
+            env.problem.largest_arrival > terminal.arrivals.largest * 1.000001
+            for env, terminal in zip(self.envs.values(), self.scenario.terminals, strict=True)
         ):
             raise InputError(
                 "`refit_every` fits whole layers up to the largest level of the arrivals, which "
-                "these unrounded readings pass"
+                "these unrounded readings or `changes` pass"
             )
         self.possible_agents = list(self.envs)
         self.agents: list[str] = []
@@ -148,7 +166,7 @@ class ChannelEnv(ParallelEnv):  # type: ignore[misc]
         observations, rewards, infos = {}, {}, {}
         for name, env in self.envs.items():
             observations[name], rewards[name], _, _, infos[name] = env.step(actions[name])
-        rates = [info["rate"] for info in infos.values()]
+        rates = [info["rate"] - info.get("lost", 0.0) for info in infos.values()]
         received = np.multiply([info["power"] for info in infos.values()], gains)
         if count_outages(np.array(rates)[:, None].copy(), received[:, None].copy()):
             raise MacgymError(f"outage: received powers {received} cannot carry rates {rates}")
@@ -191,7 +209,7 @@ class ChannelEnv(ParallelEnv):  # type: ignore[misc]
         self._recent.append((rates, gains))
         if len(self._recent) == self.refit_every:
             usages = [Usage.of_samples(*own) for own in np.transpose(self._recent, (2, 1, 0))]
-            self._apply(fitted_stack(self.scenario, usages))
+            self._apply(fitted_stack(self.scenario.on_grid, usages).with_tariffs(self.law.tariffs))
             self._recent = []
 
     def _apply(self, law: Law) -> Law:
@@ -210,3 +228,24 @@ class ChannelEnv(ParallelEnv):  # type: ignore[misc]
         self._state = np.concatenate(list(observations.values()))
         if self.render_mode == "human":
             self.render()
+
+
+def env(*arguments: Any, **keywords: Any) -> Any:
+    """All terminals in PettingZoo's turn-based form. The slot is played when the last has acted.
+
+    Args:
+        arguments: Those of `macgym.parallel_env`.
+        keywords: Likewise.
+
+    Returns:
+        An `AECEnv`.
+
+    Example:
+        >>> import macgym
+        >>> turns = macgym.env(law="tdma-equal", regret=False)
+        >>> turns.reset(seed=0)
+        >>> turns.step(0)
+        >>> turns.agent_selection
+        'terminal_1'
+    """
+    return parallel_to_aec(ChannelEnv(*arguments, **keywords))

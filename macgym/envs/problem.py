@@ -1,82 +1,37 @@
 """What the single and vector environments share: spaces, the law, and its price list."""
 
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import NDArray
 
 from macgym import limits, solver
-from macgym.envs.launchers import load_scenario
-from macgym.errors import InputError, LimitError, located, require_count, unknown
-from macgym.law import Law, Usage, best_stack, law_from_dict, stack_for_samples, tdma_law
-from macgym.scenario import Scenario, ScenarioLike
+from macgym.envs.launchers import load_scenario, load_timeline
+from macgym.envs.laws import LawLike, resolve_law
+from macgym.errors import InputError, LimitError, located, require_count
+from macgym.law import Law
+from macgym.scenario import Distribution, ScenarioLike, Terminal
+from macgym.scheduling.buffer import rate_between
 from macgym.scheduling.states import StateSpace, after_states
+from macgym.sources.changes import Change, Timeline
 from macgym.sources.paths import Source, raw_length
 from macgym.support.arrays import Floats, Ints
 
+__all__ = ["LawLike", "TerminalProblem", "resolve_law"]
+
 ENV_ID = "macgym/Terminal-v0"
+READY_ID = "macgym-ready/Terminal-v0"
 DEFAULT_SCENARIO = "starter"
 EPISODE_SLOTS = 1000
 #: Past this many states, the environment does not solve for `info["regret"]`.
 MAX_REGRET_STATES = 1_000_000
 #: Past this many grid rates, continuous actions without a top to their rates get no mask.
 MAX_CONTINUOUS_MASK = 1024
-
-LawLike = Law | str | Mapping[str, Any]
-
-_NAMED_LAWS: dict[str, Callable[[Scenario], Law]] = {
-    "optimal": lambda scenario: solver.solve(scenario, interruptible=False).law,
-    "real": lambda scenario: solver.real_law(scenario),
-    "iteropt": lambda scenario: solver.solve(scenario, "iteropt", interruptible=False).law,
-    "deadline-1": lambda scenario: fitted_stack(
-        scenario, [*map(Usage.immediate, scenario.terminals)]
-    ),
-    "tdma-equal": tdma_law,
-}
-
-
-def fitted_stack(scenario: Scenario, usages: Sequence[Usage]) -> Law:
-    """`best_stack`, but where one terminal's unused layers would lift another's past all floats.
-
-    There they take turns, so that a rate just above those in use has a finite price.
-    """
-    return (stack_for_samples if limits.overflows(scenario) else best_stack)(scenario, usages)
-
-
-def resolve_law(scenario: Scenario, law: LawLike | None) -> Law:
-    """The law that an environment's `law` argument stands for.
-
-    Args:
-        scenario: What it must price.
-        law: A `Law`, its `to_dict()` or a name. `None` is the grid's optimum.
-
-    Returns:
-        The law.
-
-    Raises:
-        InputError: For an unknown name, or a law that does not fit the scenario.
-        LimitError: If the name needs a solver and the scenario is past its limits.
-    """
-    limits.check_scales(scenario)
-    law = "optimal" if law is None else law
-    if isinstance(law, Mapping):
-        try:
-            law = law_from_dict(law)
-        except KeyError as error:
-            raise InputError(f"a law's `to_dict()` has the key {error}, which is missing") from None
-    if not isinstance(law, Law):
-        if not isinstance(law, str) or law not in _NAMED_LAWS:
-            raise unknown("law", law, _NAMED_LAWS)
-        try:
-            law = _NAMED_LAWS[law](scenario)
-        except LimitError as error:
-            raise LimitError(
-                f'{error} An environment runs at any size with law="real", and needs no solver '
-                'with law="deadline-1".'
-            ) from None
-    law.check(scenario)
-    return law
+#: No reward is lower, since learners keep rewards in float32.
+LOWEST_REWARD = float(np.finfo(np.float32).min)
 
 
 class Regret(NamedTuple):
@@ -101,6 +56,9 @@ class Regret(NamedTuple):
 class TerminalProblem:
     """One terminal of a scenario, as an environment presents it. See `TerminalEnv`."""
 
+    #: A continuous action lies within this of 0.
+    action_limit = 1.0
+
     def __init__(
         self,
         scenario: ScenarioLike,
@@ -110,15 +68,23 @@ class TerminalProblem:
         replay: bool,
         regret: bool,
         raw: bool = False,
+        changes: Iterable[Change] = (),
     ) -> None:
-        self.scenario = load_scenario(scenario)
-        self.index = index
-        self.terminal = terminal = self.scenario.terminal(index)
-        self.continuous, self.raw = continuous, raw
+        given = load_scenario(scenario)
+        self.index, self.continuous, self.raw = index, continuous, raw
+        #: The statistics of each moment, if they change.
+        self.timeline = timeline = load_timeline(given, changes, continuous)
+        given = timeline.at(0) if timeline else given
+        self.scenario = given.stated if continuous else given.on_grid
+        first = self.scenario.terminal(index)
+        #: Under changes, it holds every value of every stage, and none of their chances.
+        self.terminal = terminal = _spanning(timeline, index) if timeline else first
         if raw and not continuous:
             raise InputError(
                 "unrounded readings are off the grid: `raw=True` needs continuous=True"
             )
+        if timeline and (replay or raw):
+            raise InputError("`changes` alters what is drawn, so it takes no `replay` or `raw`")
         limits.check_scales(self.scenario)
         if not continuous:
             self._check_grid()
@@ -126,21 +92,55 @@ class TerminalProblem:
         self.replay_length = self.scenario.replay_length() if replay and not raw else 0
         if raw:
             self.replay_length = raw_length(self.scenario)
-        arrivals, gains = (Source.of(x, replay, raw) for x in (terminal.arrivals, terminal.gain))
-        self.sources = arrivals, gains
-        unrounded = raw and terminal.arrivals.readings is not None
-        #: Each arrival in steps. Buffers are kept in steps, where sums of whole ones are exact.
-        self.units = arrivals.values / terminal.step if unrounded else terminal.arrival_units * 1.0
+        self.stage = 0
+        self._draw_from(terminal, replay)
         self.largest_arrival = float(self.units.max() * terminal.step)
+        self._gains = self.sources[1].values
+        if timeline:
+            self._draw_from(first)
         listable = terminal.max_units <= limits.MAX_GRID_RATES and not raw
         self.mask_size = terminal.max_units + 1 if listable else 0
-        exact = not continuous and not replay and limits.is_small(terminal, MAX_REGRET_STATES)
-        self._wants_regret = regret and exact
-        self.set_law("real" if raw and law is None else law)
+        #: Whether each `info` holds `lost` and `carried`.
+        self.has_radio = not terminal.radio.ideal
+        solvable = not (continuous or replay or timeline or self.scenario.has_radios)
+        self._wants_regret = regret and solvable and limits.is_small(terminal, MAX_REGRET_STATES)
+        self._floored = False
+        self.set_law("real" if (raw or timeline) and law is None else law)
         endless = self.law.max_rate(index) == np.inf or limits.overflows(self.scenario)
         long = continuous and terminal.max_units >= MAX_CONTINUOUS_MASK
         #: Whether each `info` holds the mask.
         self.shows_mask = not (raw or (long and endless))
+
+    def _draw_from(self, terminal: Terminal, replay: bool = False) -> None:
+        arrivals, gain = terminal.arrivals, terminal.gain
+        self.sources = Source.of(arrivals, replay, self.raw), Source.of(gain, replay, self.raw)
+        whole = terminal.view != "stated" and not (self.raw and arrivals.readings is not None)
+        #: Each arrival in steps. Buffers are kept in steps, where sums of whole ones are exact.
+        self.units = self.sources[0].values / self.terminal.step
+        self.units = np.rint(self.units) if whole else self.units
+
+    def slots_in_stage(self, slot: int) -> float:
+        """For how many slots, from this one on, its statistics hold."""
+        stages = self.timeline.stages if self.timeline else []
+        return next((stage.start - slot for stage in stages if stage.start > slot), np.inf)
+
+    def enter_stage(self, slot: int) -> list[Ints] | None:
+        """Draw from the statistics of this slot.
+
+        Returns:
+            None if they are the present ones. Otherwise, for the arrivals and for the gain, the
+            state that each old one becomes, which is -1 where a chain starts afresh.
+        """
+        timeline, index = self.timeline, self.index
+        if timeline is None or (stage := timeline.stage_of(slot)) == self.stage:
+            return None
+        following = [np.full(len(source.values), -1, np.int32) for source in self.sources]
+        for stream, states in enumerate(following if stage == self.stage + 1 else ()):
+            pairs = np.outer(range(len(states)), (1 - stream, stream))
+            states[:] = [timeline.carried(stage, index, pair)[stream] for pair in pairs]
+        self.stage = stage
+        self._draw_from(timeline.stages[stage].scenario.terminals[index])
+        return following
 
     def _check_grid(self) -> None:
         try:
@@ -160,7 +160,7 @@ class TerminalProblem:
         if (most := self.largest_arrival * terminal.deadline) > law.max_rate(self.index) * 1.000001:
             raise InputError(
                 f"the law prices terminal {self.index} up to rate {law.max_rate(self.index):g}, "
-                f'but its unrounded readings allow {most:g}; law="real" prices every rate'
+                f'but its arrivals allow {most:g}; law="real" prices every rate'
             )
 
     def set_law(self, law: LawLike | None) -> None:
@@ -174,6 +174,20 @@ class TerminalProblem:
             regret = Regret(best.scheduler.space, best.values, values, best.offsets)
         grid = np.zeros(1) if self.continuous else self.terminal.grid_rates
         self.law, self.received, self.regret = law, law.received(self.index, grid), regret
+        self.curve, self.tariff = law.cost_curve(self.index)
+
+    def floored(self, rewards: Any) -> Any:
+        """Rewards that float32 can hold. The first one that it cannot is announced."""
+        if not self._floored and np.min(rewards) < LOWEST_REWARD:
+            self._floored = True
+            warnings.warn(
+                f"terminal {self.index}: a reward of {np.min(rewards):.3g} is past float32, so it "
+                f'and any such become {LOWEST_REWARD:.3g}; info["power"] keeps the true power. '
+                f"{READY_ID} has rewards of unit size.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        return np.maximum(rewards, LOWEST_REWARD)
 
     def overflow(self, rate: float) -> LimitError:
         """The error for a continuous action whose power no float can hold."""
@@ -185,7 +199,7 @@ class TerminalProblem:
 
     def observation_space(self) -> "spaces.Box[Any]":
         """The buffer's entries in bits, then the gain if the terminal fades."""
-        terminal, gains = self.terminal, self.sources[1].values
+        terminal, gains = self.terminal, self._gains
         high = [max(self.largest_arrival, terminal.step)] * terminal.deadline
         if terminal.fades:
             high.append(gains.max())
@@ -193,15 +207,33 @@ class TerminalProblem:
             raise LimitError(f"terminal {self.index}: gain: does not fit a float32 observation")
         return spaces.Box(np.zeros(len(high), np.float32), np.array(high, np.float32))
 
+    def observation(self, buffer: tuple[float, ...], gain: float) -> NDArray[np.float32]:
+        """What an agent sees of one buffer, which is in steps, and a gain."""
+        bits = [units * self.terminal.step for units in buffer]
+        return np.array([*bits, gain] if self.terminal.fades else bits, np.float32)
+
+    def steps_asked(self, buffer: tuple[float, ...], gain: float, action: float) -> float:
+        """The rate, in steps, that a continuous action asks for."""
+        return float(rate_between(buffer[0], sum(buffer[1:]), action))
+
     def action_space(self) -> spaces.Space[Any]:
         """A position among the legal rates, or a number of steps."""
         if self.continuous:
-            return spaces.Box(-1.0, 1.0, (1,), np.float32)
+            return spaces.Box(-self.action_limit, self.action_limit, (1,), np.float32)
         return spaces.Discrete(self.mask_size)
 
 
 #: The released name.
 Setup = TerminalProblem
+
+
+def _spanning(timeline: Timeline, index: int) -> Terminal:
+    stages = [stage.scenario.terminals[index] for stage in timeline.stages]
+    arrivals = Distribution.of(np.concatenate([each.arrivals.values for each in stages]))
+    gain = Distribution.of(np.concatenate([each.gain.values for each in stages]))
+    if any(each.view == "stated" for each in stages):
+        return stages[0].with_sources(arrivals, gain)
+    return stages[0].replace(arrivals=arrivals, gain=gain).with_step(stages[0].step)
 
 
 def start_row(options: dict[str, Any] | None) -> int | None:

@@ -94,7 +94,7 @@ def find_task(name: str) -> SuiteTask:
 def _scenario(name: str) -> Scenario:
     scenario = Scenario.load(_FOLDER / f"{name}.toml")
     scenario.source = find_task(name).id
-    return scenario
+    return scenario.rounded
 
 
 def task_env(task: str, **options: Any) -> TerminalEnv:

@@ -2,33 +2,37 @@
 
 import math
 import operator
+from collections.abc import Iterable
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from macgym.envs.actions import action_of_rate, read_observation
+from macgym.envs.actions import ACTION_SLACK, action_of_rate, read_observation
+from macgym.envs.kernels import price_slot
 from macgym.envs.launchers import CopyIndex, PlainSpec, checked_copy_index, first_row, takes_config
 from macgym.envs.problem import (
     DEFAULT_SCENARIO,
     EPISODE_SLOTS,
+    LOWEST_REWARD,
     LawLike,
     TerminalProblem,
     episode_slots,
     start_row,
 )
+from macgym.envs.record import Recording
 from macgym.envs.rendering import RENDER_MODES, Frame, Renderer
 from macgym.errors import InputError
 from macgym.law import Law
-from macgym.law.curve import received_at_each
 from macgym.limits import MAX_POWER
 from macgym.scenario import ScenarioLike
-from macgym.scheduling.buffer import legal_steps, rate_between, send_legal
+from macgym.scheduling.buffer import legal_steps, send_legal
 from macgym.scheduling.scheduler import SchedulerLike
+from macgym.sources.changes import Change, Timeline
 from macgym.sources.paths import draw, new_key, next_key
 from macgym.support.aliases import renamed_attribute
-from macgym.support.arrays import Bools
+from macgym.support.arrays import Bools, Floats
 
 Observation = NDArray[np.float32]
 
@@ -54,9 +58,7 @@ class _State:
     def __init__(self, problem: TerminalProblem, buffer: tuple[float, ...], gain: float) -> None:
         self.buffer, self.gain = buffer, gain
         self.moves: dict[int, _Move] = {}
-        terminal = problem.terminal
-        bits = [units * terminal.step for units in buffer]
-        self.observation = np.array([*bits, gain] if terminal.fades else bits, np.float32)
+        self.observation = problem.observation(buffer, gain)
         self.mask = self.legal(problem.mask_size) if problem.shows_mask else None
 
     def legal(self, size: int) -> NDArray[np.int8]:
@@ -66,11 +68,11 @@ class _State:
         return mask
 
 
-#: What a slot carries over, its reward, and its `info` without the mask.
-_Move = tuple[_Carried, float, dict[str, Any]]
+#: What a slot carries over, its cost, its reward, and its `info` without the mask.
+_Move = tuple[_Carried, float, float, dict[str, Any]]
 
 
-class TerminalEnv(PlainSpec, gym.Env[Observation, Any]):
+class TerminalEnv(PlainSpec, Recording, gym.Env[Observation, Any]):
     """Send bursts within their deadline, for the least transmit power.
 
     ## Observation
@@ -83,14 +85,17 @@ class TerminalEnv(PlainSpec, gym.Env[Observation, Any]):
     a Box on [-1, 1] that spans this slot's legal rates. Anything outside the space raises.
 
     ## Reward
-    Minus the transmit power under the current law, without the terminal's weight.
+    Minus the slot's cost under the current law, without the terminal's weight: the transmit power,
+    plus a real radio's prices for the bits that it loses and carries.
 
     ## Info
     `rate` and `power` of the slot just ended, and the `action_mask` of the new observation, as
     the int8 array that `action_space.sample` takes. `reset` gives the same keys, with figures of 0.
+    A real radio adds `lost` and `carried`; its `rate` is what left the buffer, sent or lost.
     Continuous actions get no mask with `raw`, nor on a long grid under shared layers.
     `regret` is the move's advantage over the best one under this law: its long-run average is the
-    excess power. It is left out with continuous actions, with replay, and past a million states.
+    excess power. It is left out with continuous actions, replay, real radios or changes, and past
+    a million states.
 
     ## Episodes
     They start with nothing carried over and never terminate. `gym.make` truncates them after
@@ -100,9 +105,10 @@ class TerminalEnv(PlainSpec, gym.Env[Observation, Any]):
         scenario: A `Scenario`, a built-in name or a path. A dict in its place holds all the
             arguments, as RLlib's `env_config` does.
         terminal: Whose scheduler this is, counted from 0.
-        law: A `Law`, or a name: "optimal" (on the grid; the default), "real" (the best at real
-            rates; the default with `raw`), "iteropt", "deadline-1" or "tdma-equal".
-        continuous: Real rates, and not the grid.
+        law: A `Law`, a `Bracket`, or a name: "optimal" (on the grid; the default), "real" (the
+            best at real rates; the default with `raw`, real radios or `changes`), "iteropt",
+            "deadline-1" or "tdma-equal".
+        continuous: Real rates and the stated sizes, and not the grid.
         replay: Play the traces in order. A seeded reset starts at their first row, any other
             goes on, and `options={"start": row}` chooses.
         regret: `False` leaves `info["regret"]` out, and spares the solving that it needs.
@@ -113,14 +119,26 @@ class TerminalEnv(PlainSpec, gym.Env[Observation, Any]):
             `make_vec_env`, Gymnasium's `make_vec` and RLlib need not give it.
         max_episode_steps: A time limit for use without `gym.make`. The default is none, or 1,000
             with a dict of arguments.
+        changes: Switches and drifts of the statistics, each a `macgym.Change`. Their slots are
+            counted by `row`, across episodes. The law stays.
 
     Raises:
         InputError: For an argument that cannot be used.
         LimitError: If the grid or the named law is past the stated limits.
+
+    Example:
+        >>> import gymnasium as gym, macgym
+        >>> env = gym.make("macgym/Terminal-v0", law="tdma-equal", regret=False)
+        >>> observation, info = env.reset(seed=0)
+        >>> action = env.action_space.sample(info["action_mask"])
+        >>> observation, reward, terminated, truncated, info = env.step(action)
+        >>> reward == -info["power"] == -env.unwrapped.spent
+        True
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 4}  # noqa: RUF012
     setup = renamed_attribute("problem")
+    _problem_type = TerminalProblem
 
     @takes_config(max_episode_steps=EPISODE_SLOTS)
     def __init__(
@@ -135,12 +153,15 @@ class TerminalEnv(PlainSpec, gym.Env[Observation, Any]):
         raw: bool = False,
         copy_index: CopyIndex = None,
         max_episode_steps: int | None = -1,
+        changes: Iterable[Change] = (),
     ) -> None:
         self.copy_index = checked_copy_index(copy_index)
         self.max_episode_steps = episode_slots(max_episode_steps)
         self._renderer = Renderer(render_mode, self.metadata["render_fps"])
         self.render_mode = render_mode
-        self.problem = TerminalProblem(scenario, terminal, law, continuous, replay, regret, raw)
+        self.problem = self._problem_type(
+            scenario, terminal, law, continuous, replay, regret, raw, changes
+        )
         self.scenario, self.terminal = self.problem.scenario, self.problem.terminal
         self.continuous = continuous
         self.observation_space = self.problem.observation_space()
@@ -153,6 +174,7 @@ class TerminalEnv(PlainSpec, gym.Env[Observation, Any]):
         self._draws: list[int] = []
         self._drawn = self._slot = self._first_row = 0
         self._key: int | None = None
+        self.steps, self.spent, self._slots = 0, 0.0, None
 
     @property
     def law(self) -> Law:
@@ -161,7 +183,7 @@ class TerminalEnv(PlainSpec, gym.Env[Observation, Any]):
 
     @property
     def row(self) -> int:
-        """The row of the traces that is about to be played. It counts on past their end."""
+        """The row of the traces, or slot of the timeline, that is about to be played."""
         return self._first_row + self._slot
 
     @property
@@ -178,6 +200,16 @@ class TerminalEnv(PlainSpec, gym.Env[Observation, Any]):
     def gain(self) -> float:
         """The power gain of the slot about to be played."""
         return self._current().gain
+
+    @property
+    def buffer(self) -> Floats:
+        """The bits of the slot about to be played, most urgent first, in full precision."""
+        return np.array(self._current().buffer) * self.terminal.step
+
+    @property
+    def timeline(self) -> Timeline | None:
+        """The statistics of each `row`, if they change."""
+        return self.problem.timeline
 
     def set_law(self, law: LawLike) -> None:
         """Price the slots from the next one on by another `Law`, or a named one."""
@@ -220,7 +252,8 @@ class TerminalEnv(PlainSpec, gym.Env[Observation, Any]):
         if self.render_mode == "human":
             self.render()
         figures = ("rate", "power", "regret") if self.problem.regret else ("rate", "power")
-        info: dict[str, Any] = dict.fromkeys(figures, 0.0)
+        radio = ("lost", "carried") if self.problem.has_radio else ()
+        info: dict[str, Any] = dict.fromkeys(figures + radio, 0.0)
         if state.mask is not None:
             info["action_mask"] = state.mask.copy()
         return state.observation.copy(), info
@@ -245,10 +278,14 @@ class TerminalEnv(PlainSpec, gym.Env[Observation, Any]):
             if type(action) is not int:
                 action = self._whole(action)
             move = state.moves.get(action) or self._discrete_move(state, action)
-        carried, reward, self._last = move
+        carried, cost, reward, self._last = move
+        if self._slots is not None:
+            self._slots.append(self._played(state, carried))
         self._slot += 1
-        if not self._draws:
-            self._draw_block()
+        self.steps += 1
+        self.spent += cost
+        if not self._draws and self._draw_block():
+            carried = _Carried(carried.buffer)
         self._drawn = drawn = self._draws.pop()
         self._state = state = carried.states.get(drawn) or self._enter(carried, drawn)
         info = self._last.copy()
@@ -266,8 +303,7 @@ class TerminalEnv(PlainSpec, gym.Env[Observation, Any]):
     def frame(self) -> Frame:
         """What rendering shows of this terminal."""
         state, problem = self._current(), self.problem
-        buffer = [units * self.terminal.step for units in state.buffer]
-        last = self._last.get("rate"), self._last.get("power")
+        buffer, last = self.buffer.tolist(), (self._last.get("rate"), self._last.get("power"))
         return Frame(problem.index, self._slot, buffer, problem.largest_arrival, state.gain, *last)
 
     def close(self) -> None:
@@ -287,7 +323,7 @@ class TerminalEnv(PlainSpec, gym.Env[Observation, Any]):
         """Raise what `step` would for this action, without moving."""
         if self.continuous:
             state = self._current()
-            self._real_power(state, self._continuous_units(state, action))
+            self._move(state, self._continuous_units(state, action))
         elif not 0 <= self._whole(action) < self.problem.mask_size:
             raise self._outside(action)
 
@@ -305,16 +341,9 @@ class TerminalEnv(PlainSpec, gym.Env[Observation, Any]):
             position = float(np.asarray(action).item())
         except (TypeError, ValueError):
             position = math.nan
-        if not -1 <= position <= 1:
+        if not abs(position) <= self.problem.action_limit * (1 + ACTION_SLACK):
             raise self._outside(action)
-        return float(rate_between(state.buffer[0], sum(state.buffer[1:]), position))
-
-    def _real_power(self, state: _State, units: float) -> float:
-        problem, rate = self.problem, units * self.terminal.step
-        received = received_at_each(problem.law.curves[problem.index], np.array([rate]))
-        if not (power := float(received[0]) / state.gain) < MAX_POWER:
-            raise problem.overflow(rate)
-        return power
+        return self.problem.steps_asked(state.buffer, state.gain, position)
 
     def _discrete_move(self, state: _State, action: int) -> _Move:
         self.check_action(action)
@@ -326,16 +355,30 @@ class TerminalEnv(PlainSpec, gym.Env[Observation, Any]):
         problem, step = self.problem, self.terminal.step
         buffer = np.array(state.buffer)
         units = send_legal(buffer, asked)
-        if self.continuous:
-            power = self._real_power(state, units)
-        else:
-            power = float(problem.received[int(units)] / state.gain)
-        info = {"rate": units * step, "power": power}
+        left = tuple(buffer[:-1].tolist())
+        rate, carried, prices = units * step, sum(left) * step, (problem.curve, problem.tariff)
+        power, lost, cost = price_slot(*map(tuple, prices), rate, state.gain, carried)
+        if not power < MAX_POWER:
+            raise problem.overflow(rate)
+        info = {"rate": rate, "power": power}
+        if problem.has_radio:
+            info.update(lost=lost, carried=carried)
         if problem.regret:
             bits, gains = np.array([state.buffer]) * step, np.array([state.gain])
             move = problem.regret.space.locate(bits, gains), np.array([units], np.int32)
             info["regret"] = float(problem.regret.of(*move, np.array([power]))[0])
-        return self._carried(tuple(buffer[:-1].tolist())), -power, info
+        return self._carried(left), cost, self._reward(state, left, cost), info
+
+    def _reward(self, state: _State, left: tuple[float, ...], cost: float) -> float:
+        return -cost if -cost >= LOWEST_REWARD else float(self.problem.floored(-cost))
+
+    def _played(self, state: _State, carried: _Carried) -> tuple[float, ...]:
+        """The slot just played, in the order of `Played`."""
+        arrivals, last = self.problem.sources[0].values, self._last
+        draws = arrivals[self._drawn % len(arrivals)], state.gain
+        figures = last["rate"], last["power"], last.get("regret", 0.0)
+        left = sum(carried.buffer) * self.terminal.step
+        return *draws, *figures, self._slot, self.row, last.get("lost", 0.0), left
 
     def _carried(self, buffer: tuple[float, ...]) -> _Carried:
         if self.continuous:
@@ -356,13 +399,20 @@ class TerminalEnv(PlainSpec, gym.Env[Observation, Any]):
         if self._state:
             self._state.moves = {}
 
-    def _draw_block(self) -> None:
+    def _draw_block(self) -> bool:
+        """Draw some slots ahead, and say whether the statistics have just changed."""
+        problem = self.problem
         if self._key is None:
             self._key = new_key(self.np_random)
-        count = len(self.problem.units)
-        previous = divmod(self._drawn, count)[::-1] if self._slot else (-1, -1)
+        previous = divmod(self._drawn, len(problem.units))[::-1] if self._slot else (-1, -1)
+        if following := problem.enter_stage(self.row):
+            self._forget()
+            if self._slot:
+                previous = int(following[0][previous[0]]), int(following[1][previous[1]])
+        count = int(min(_DRAW_BLOCK, problem.slots_in_stage(self.row)))
         arrivals, gains = (
-            draw(source, self._key, stream, self._slot, self.row, _DRAW_BLOCK, previous[stream])
-            for stream, source in enumerate(self.problem.sources)
+            draw(source, self._key, stream, self._slot, self.row, count, previous[stream])
+            for stream, source in enumerate(problem.sources)
         )
-        self._draws = (gains.astype(np.int64) * count + arrivals)[::-1].tolist()
+        self._draws = (gains.astype(np.int64) * len(problem.units) + arrivals)[::-1].tolist()
+        return bool(following)

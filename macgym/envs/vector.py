@@ -1,6 +1,6 @@
 """Many copies of one terminal's environment, stepped together in compiled code."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -11,20 +11,24 @@ from gymnasium.vector.utils import batch_space
 
 from macgym.envs.attributes import CopyAttributes
 from macgym.envs.copies import Copies, View
+from macgym.envs.kernels import CARRIED, LOST, POWER, RATE, REGRET, REWARD, all_within
 from macgym.envs.launchers import PlainSpec, takes_config
 from macgym.envs.problem import (
     DEFAULT_SCENARIO,
     EPISODE_SLOTS,
+    LOWEST_REWARD,
     LawLike,
     TerminalProblem,
     episode_slots,
     start_row,
 )
+from macgym.envs.record import Recording
 from macgym.envs.rendering import Frame, Renderer
 from macgym.envs.terminal import Observation
 from macgym.errors import InputError, require_count, unknown
 from macgym.law import Law
 from macgym.scenario import ScenarioLike
+from macgym.sources.changes import Change
 from macgym.sources.paths import new_key, next_key
 from macgym.support.aliases import renamed_attribute
 from macgym.support.arrays import Bools, Floats, Ints
@@ -32,7 +36,7 @@ from macgym.support.arrays import Bools, Floats, Ints
 _AUTORESET_MODES = {mode.value: mode for mode in AutoresetMode}
 
 
-class TerminalVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
+class TerminalVectorEnv(PlainSpec, Recording, CopyAttributes, VectorEnv[Any, Any, Any]):
     """What `gym.make_vec("macgym/Terminal-v0")` gives. See `TerminalEnv` for the contract.
 
     After `reset(seed=s)`, copy `i` plays exactly as a single environment does with seed `s + i`.
@@ -51,10 +55,19 @@ class TerminalVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
         max_episode_steps: The slots after which a copy is truncated, or -1 for never.
         autoreset_mode: Gymnasium's next-step, same-step or disabled.
         raw: Play the traces in order and unrounded. It needs `continuous`.
+        changes: Switches and drifts of the statistics. All copies follow the first one's `row`.
 
     Raises:
         InputError: For an argument that cannot be used.
         LimitError: If the grid or the named law is past the stated limits.
+
+    Example:
+        >>> import gymnasium as gym, macgym
+        >>> envs = gym.make_vec("macgym/Terminal-v0", 64, law="tdma-equal", regret=False)
+        >>> observations, info = envs.reset(seed=0)
+        >>> rewards = envs.step(envs.action_space.sample())[1]
+        >>> rewards.shape, envs.steps
+        ((64,), 64)
     """
 
     metadata = {  # noqa: RUF012
@@ -63,6 +76,7 @@ class TerminalVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
         "autoreset_mode": AutoresetMode.NEXT_STEP,
     }
     setup = renamed_attribute("problem")
+    _problem_type = TerminalProblem
 
     @takes_config()
     def __init__(
@@ -78,6 +92,7 @@ class TerminalVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
         max_episode_steps: int | None = EPISODE_SLOTS,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         raw: bool = False,
+        changes: Iterable[Change] = (),
     ) -> None:
         require_count("num_envs", num_envs)
         self.num_envs, self.max_episode_steps = num_envs, episode_slots(max_episode_steps)
@@ -88,13 +103,16 @@ class TerminalVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
             raise unknown("render mode", render_mode, self.metadata["render_modes"])
         self.metadata = {**self.metadata, "autoreset_mode": _AUTORESET_MODES[str(mode)]}
         self.render_mode, self.continuous = render_mode, continuous
-        self.problem = TerminalProblem(scenario, terminal, law, continuous, replay, regret, raw)
+        self.problem = self._problem_type(
+            scenario, terminal, law, continuous, replay, regret, raw, changes
+        )
         self.scenario, self.terminal = self.problem.scenario, self.problem.terminal
         self.single_observation_space = self.problem.observation_space()
         self.single_action_space = self.problem.action_space()
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
-        self._copies = Copies.of(self.problem, num_envs)
+        self._copies = self._make_copies()
+        self._shape = CARRIED + 1 if self.problem.has_radio else LOST, num_envs
         self._spacing = np.arange(num_envs) * self.problem.replay_length // num_envs
         self._everyone = np.ones(num_envs, bool)
         #: Each copy's key, or -1 before it has one.
@@ -105,6 +123,9 @@ class TerminalVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
         self._ended: Bools | None = None
         self._outcome: Floats | None = None
         self._earliest_start = 0
+
+    def _make_copies(self) -> Copies:
+        return Copies.of(self.problem, self.num_envs)
 
     @property
     def autoreset_mode(self) -> AutoresetMode:
@@ -175,9 +196,9 @@ class TerminalVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
             if seeds[index] is not None:
                 self._generators[index] = seeding.np_random(seeds[index])[0]
                 rows[index] = self._spacing[index]
-        self._outcome = np.zeros((4, self.num_envs)) if self._outcome is None else self._outcome
+        self._outcome = np.zeros(self._shape) if self._outcome is None else self._outcome
         view = self._restart(chosen, np.where(given < 0, rows, given))
-        return view[0], self._info(np.zeros((4, self.num_envs)), view, chosen)
+        return view[0], self._info(np.zeros(self._shape), view, chosen)
 
     def step(self, actions: Any) -> tuple[Observation, Floats, Bools, Bools, dict[str, Any]]:
         """Play one slot in every copy.
@@ -202,9 +223,11 @@ class TerminalVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
             if ended.all():
                 observations, info = self.reset()
                 return observations, np.zeros(count), terminated, truncated, info
+        met = None if self._slots is None else self._met()
         view, outcome = self._send(actions)
         if ended is not None:  # These copies only played along, and start again instead.
             view, outcome[:, ended] = self._restart(ended, copies.rows - 1), 0
+        rewards = self._account(outcome, ended, met)
         observations, info = view[0], self._info(outcome, view, self._everyone)
         if 0 < self.max_episode_steps <= copies.clock - self._earliest_start:
             truncated = copies.clock - copies.started >= self.max_episode_steps
@@ -218,7 +241,7 @@ class TerminalVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
                 info = self._info(np.where(truncated, 0.0, outcome), view, self._everyone)
                 observations = view[0]
                 info.update(final, _final_obs=truncated.copy(), _final_info=truncated.copy())
-        return observations, outcome[2], terminated, truncated, info
+        return observations, rewards, terminated, truncated, info
 
     def render(self) -> tuple[Any, ...] | None:
         """A picture or a text of each copy, by `render_mode`."""
@@ -242,6 +265,26 @@ class TerminalVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
         if self._outcome is None:
             raise gym.error.ResetNeeded("call reset() first")
         return self._copies
+
+    def _met(self) -> tuple[Any, ...]:
+        """What the record needs of the slot about to be played."""
+        copies = self._copies
+        ages, held = copies.clock - copies.started, copies.buffers().sum(axis=1)
+        return copies.arrivals, copies.gains, ages, copies.rows, held
+
+    def _account(self, outcome: Floats, idle: Bools | None, met: tuple[Any, ...] | None) -> Floats:
+        """Count and record a step, and give its rewards. `idle` copies were reset instead."""
+        rewards, total = outcome[REWARD], float(np.add.reduce(outcome[REWARD]))
+        self.steps += self.num_envs - (0 if idle is None else int(idle.sum()))
+        self.spent -= total
+        if met and self._slots is not None:
+            arrivals, gains, ages, rows, held = met
+            rates, powers, _, regrets, *radio = outcome.copy()
+            lost, carried = radio or (0 * rates, np.maximum(held - rates, 0))
+            regrets = regrets if self.problem.regret else 0 * rates
+            ages = ages if idle is None else np.where(idle, -1, ages)
+            self._slots.append((arrivals, gains, rates, powers, regrets, ages, rows, lost, carried))
+        return rewards if total >= LOWEST_REWARD else self.problem.floored(rewards)
 
     def _chosen(self, options: dict[str, Any] | None) -> Bools:
         if (given := (options or {}).get("reset_mask")) is None:
@@ -292,30 +335,35 @@ class TerminalVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
     def _info(self, outcome: Floats, view: View, flags: Bools) -> dict[str, Any]:
         """Each `_key` is how Gymnasium says which copies have the key."""
         info = {
-            "rate": outcome[0],
-            "power": outcome[1],
+            "rate": outcome[RATE],
+            "power": outcome[POWER],
             "_rate": flags.copy(),
             "_power": flags.copy(),
         }
         if view[1] is not None:
             info["action_mask"], info["_action_mask"] = view[1], flags.copy()
         if self.problem.regret:
-            info["regret"], info["_regret"] = outcome[3], flags.copy()
+            info["regret"], info["_regret"] = outcome[REGRET], flags.copy()
+        if self.problem.has_radio:
+            info["lost"], info["_lost"] = outcome[LOST], flags.copy()
+            info["carried"], info["_carried"] = outcome[CARRIED], flags.copy()
         return info
 
     def _send(self, given: Any) -> tuple[View, Floats]:
-        """What the copies see after a slot, and its rows of rates, powers, rewards and regrets."""
-        actions, outcome, view = np.asarray(given), np.empty((4, self.num_envs)), None
+        """What the copies see after a slot, and its outcome."""
+        actions, outcome, view = np.asarray(given), np.empty(self._shape), None
         kinds, dtype = ("iuf", np.float64) if self.continuous else ("iu", np.int64)
         if actions.size == self.num_envs and actions.dtype.kind in kinds:
             actions = actions.astype(dtype, copy=False).ravel()
             if self._ended is not None:
-                actions = np.where(self._ended, -1 if self.continuous else 0, actions)
+                actions = np.where(
+                    self._ended, -self.problem.action_limit if self.continuous else 0, actions
+                )
             if self._generators:
                 self._rekey()
             view = self._copies.step(actions, outcome)
-            if view is None and self.continuous and np.all(np.abs(actions) <= 1):
-                raise self.problem.overflow(outcome[0].max())
+            if view is None and self.continuous and all_within(actions, self.problem.action_limit):
+                raise self.problem.overflow(outcome[RATE].max())
         if view is None:
             raise InputError(
                 f"expected {self.num_envs} actions inside the action space "

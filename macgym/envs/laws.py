@@ -1,0 +1,74 @@
+"""The law that an environment's `law` argument stands for."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from macgym import limits, solver
+from macgym.errors import InputError, LimitError, unknown
+from macgym.law import Law, Usage, best_stack, law_from_dict, stack_for_samples, tdma_law
+from macgym.law.slot import IDEAL
+from macgym.scenario import Scenario
+
+LawLike = Law | str | Mapping[str, Any]
+
+_NAMED_LAWS: dict[str, Callable[[Scenario], Law]] = {
+    "optimal": lambda scenario: solver.solve(scenario, interruptible=False).law,
+    "real": lambda scenario: solver.real_law(scenario),
+    "iteropt": lambda scenario: solver.solve(scenario, "iteropt", interruptible=False).law,
+    "deadline-1": lambda scenario: fitted_stack(
+        scenario, [*map(Usage.immediate, scenario.terminals)]
+    ),
+    "tdma-equal": tdma_law,
+}
+
+
+def fitted_stack(scenario: Scenario, usages: Sequence[Usage]) -> Law:
+    """`best_stack`, but where one terminal's unused layers would lift another's past all floats.
+
+    There they take turns, so that a rate just above those in use has a finite price.
+    """
+    return (stack_for_samples if limits.overflows(scenario) else best_stack)(scenario, usages)
+
+
+def resolve_law(scenario: Scenario, law: LawLike | None) -> Law:
+    """The law that an environment's `law` argument stands for.
+
+    Args:
+        scenario: What it must price.
+        law: A `Law`, its `to_dict()` or a name. `None` is the grid's optimum or, with real
+            radios, the one at real rates.
+
+    Returns:
+        The law, with the scenario's radios. If those have limits and the law brings no prices
+        for them, it gets those of the reference scheme.
+
+    Raises:
+        InputError: For an unknown name, or a law that does not fit the scenario.
+        LimitError: If the name needs a solver and the scenario is past its limits.
+    """
+    limits.check_scales(scenario)
+    if law is None:
+        law = "real" if scenario.has_radios else "optimal"
+    if isinstance(law, Mapping):
+        try:
+            law = law_from_dict(law)
+        except KeyError as error:
+            raise InputError(f"a law's `to_dict()` has the key {error}, which is missing") from None
+    if not isinstance(law, Law):
+        if not isinstance(law, str) or law not in _NAMED_LAWS:
+            raise unknown("law", law, _NAMED_LAWS)
+        try:
+            law = _NAMED_LAWS[law](scenario if law == "real" else scenario.on_grid)
+        except LimitError as error:
+            if law == "real":
+                raise
+            raise LimitError(
+                f'{error} An environment runs at any size with law="real", and needs no solver '
+                'with law="deadline-1".'
+            ) from None
+    law = law.on(scenario)
+    bare = tuple(terminal.radio.tariff(IDEAL) for terminal in scenario.terminals)
+    if scenario.has_limits and law.tariffs == bare:
+        law = law.with_tariffs(_NAMED_LAWS["real"](scenario).on(scenario).tariffs)
+    law.check(scenario)
+    return law
