@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -22,13 +23,14 @@ from macgym.scenario.schema import Column, Count, Positive, Table, Unit, parse_n
 from macgym.support.arrays import Floats
 from macgym.support.units import DATA_RATE, DURATION, SIZE, split_quantity
 from macgym.traces import Readings, read_trace
-from macgym.traces.reader import DECIBEL_UNITS, Sign
+from macgym.traces.units import DECIBEL_UNITS, names_a_rate, spaced
 
 #: A fitted chain has a row and a column for each level.
 MAX_CHAIN_LEVELS = 64
-_CAPTURE_SUFFIXES = {".pcap", ".pcapng", ".cap"}
+#: Words that show a column to be in bits or bytes, though not in how many.
+_SIZE_WORD = re.compile(r"\b([kmg]i?b|[kmg]?(bit|byte)s?|octets)\b(?!.*\b(use|hz)\b)")
 #: The keys that are not passed on to the reader.
-_SOURCE_KEYS = ("trace", "slot", "mean", "scale", "levels", "memory", "unit")
+_SOURCE_KEYS = ("trace", "mean", "scale", "levels", "memory", "unit")
 
 
 def _parse_slot(value: object) -> object:
@@ -50,7 +52,7 @@ class TraceTable(Table):
     levels: Count | None = None
     memory: bool = False
     unit: Unit | None = None
-    time: Column | None = None
+    time: Any = None
     slot: Annotated[Any, BeforeValidator(_parse_slot)] = None
     where: dict[Any, Any] | None = None
     gaps: Any = None
@@ -65,6 +67,11 @@ class TraceTable(Table):
     delimiter: str | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
+    missing: Any = None
+    cumulative: Any = None
+    spread: Any = None
+    hold: bool | None = None
+    imaginary: Column | None = None
 
 
 def read_series(
@@ -111,20 +118,20 @@ def read_series(
 
 
 def _read(table: TraceTable, is_gain: bool, folder: Path, link: Link | None) -> Readings:
-    if is_gain and (table.time is not None or table.slot is not None):
-        raise InputError("time: only arrivals can be summed from a packet log")
-    source, slot = table.trace, table.slot
+    source, unit = table.trace, table.unit
     if isinstance(source, str | os.PathLike):
         source = _found(folder, os.path.expanduser(source))
-    is_capture = isinstance(source, Path) and _CAPTURE_SUFFIXES & set(source.suffixes)
-    if slot is None and link is not None and (table.time is not None or is_capture):
-        slot = f"{link.slot!r} s"
-    sign: Sign = "non-negative"
-    if is_gain:
+    if is_gain and unit is not None:
         with located("unit"):
-            sign = "any" if decibel_sign(table.unit) else "positive" if table.unit else "gain"
-    options = {key: value for key, value in table if key not in _SOURCE_KEYS}
-    readings = read_trace(source, slot=slot, sign=sign, **options)
+            sign = 1 if unit.lower() == "db gain" else decibel_sign(unit)
+        unit = "dB gain" if unit.lower() == "db gain" else ("linear", "dB", "dB loss")[sign]
+    readings = read_trace(
+        source,
+        sign="gain" if is_gain else "non-negative",
+        unit=unit,
+        link_slot=None if link is None else link.slot,
+        **{key: value for key, value in table if key not in _SOURCE_KEYS},
+    )
     seconds = readings.slot_seconds
     if link is not None and seconds is not None and not math.isclose(seconds, link.slot):
         raise InputError(
@@ -140,10 +147,9 @@ def _found(folder: Path, path: str) -> Path:
 
 
 def _gains(table: TraceTable, readings: Readings, notes: list[str]) -> Floats:
-    sign = decibel_sign(table.unit)
-    if table.unit is None and readings.unit in DECIBEL_UNITS:
-        sign = -1 if readings.unit == "dB loss" else 1
-        meaning = {"dBm": " above 1 mW", "dB loss": " of loss"}.get(readings.unit, "")
+    sign = {"dB": 1, "dBm": 1, "dB gain": 1, "dB loss": -1}.get(readings.unit or "", 0)
+    if table.unit is None and sign:
+        meaning = {"dBm": " above 1 mW", "dB loss": " of loss"}.get(readings.unit or "", "")
         notes.append(f"read as decibels{meaning}, as the header says; `unit` overrides that")
     return 10 ** (sign * readings.values / 10) if sign else readings.values
 
@@ -160,12 +166,17 @@ def _arrivals(table: TraceTable, readings: Readings, link: Link | None, notes: l
         notes.append(f"read in {unit}, as the file says; `unit` overrides that")
     if unit is not None:
         with located("unit"):
-            if table.time is not None and unit in DATA_RATE.units:
-                raise InputError(f"a packet log holds sizes, and rates in {unit} do not add up")
             return readings.values * rate_per_unit(unit, link)
     if link is not None:
         if readings.unit == "packets":
             raise InputError('the log has no sizes; give one as in scale = 1500, unit = "bytes"')
+        is_named = names_a_rate(readings.name) or _SIZE_WORD.search(spaced(readings.name))
+        if is_named and table.scale is None:
+            examples = '"bit/s" or "byte/s"' if names_a_rate(readings.name) else '"bits" or "bytes"'
+            raise InputError(
+                f"the name {readings.name!r} leaves the unit in doubt; set `unit`, such as "
+                f"{examples}, with k or M in front if need be"
+            )
         if readings.values.max() * (table.scale or 1) > MAX_BARE_RATE:
             raise InputError(
                 f"the readings, of up to {readings.values.max():g}, have no unit; set `unit`, "

@@ -1,6 +1,5 @@
 """pcap and pcapng files as a table with Wireshark's columns."""
 
-import ipaddress
 import struct
 from collections.abc import Iterator
 from functools import cache
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from macgym.traces.addresses import addresses_in
 from macgym.traces.frames import Frame
 from macgym.traces.names import Heading
 
@@ -17,6 +17,7 @@ _PCAPNG = b"\x0a\x0d\x0d\x0a"
 _PCAP_TICKS = {b"\xa1\xb2\xc3\xd4": 10**6, b"\xa1\xb2\x3c\x4d": 10**9}
 MARKS = (_PCAPNG, *_PCAP_TICKS, *(mark[::-1] for mark in _PCAP_TICKS))
 _NAMES = ["Time", "Length", "Source", "Destination", "Protocol", "Source port", "Destination port"]
+_NAMES += ["Source MAC", "Destination MAC"]
 _SAMPLE_PACKETS = 300
 
 
@@ -42,7 +43,7 @@ def read_capture(dpkt: ModuleType, content: bytes, notes: list[str]) -> Frame:
 
     @cache
     def addresses() -> list[tuple[str, ...]]:
-        return [_addresses(dpkt, packet) for packet in packets]
+        return [addresses_in(dpkt, each.link_type, each.captured) for each in packets]
 
     def column(position: int) -> Any:
         if position == 0:
@@ -52,7 +53,10 @@ def read_capture(dpkt: ModuleType, content: bytes, notes: list[str]) -> Frame:
         return np.array([fields[position - 2] for fields in addresses()], dtype=object)
 
     def sample(position: int) -> list[Any]:
-        return [_addresses(dpkt, packet)[position - 2] for packet in packets[:_SAMPLE_PACKETS]]
+        first = packets[:_SAMPLE_PACKETS]
+        if position < 2:
+            return list(column(position)[: len(first)])
+        return [addresses_in(dpkt, each.link_type, each.captured)[position - 2] for each in first]
 
     return Frame(Heading(_NAMES, len(_NAMES)), column, sample=sample, time="Time")
 
@@ -101,38 +105,3 @@ def _pcapng(dpkt: ModuleType, content: bytes) -> Iterator[_Packet]:
             yield _Packet(nanoseconds, size, link_type, block[28 : 28 + kept])
         elif kind in (blocks.PCAPNG_BT_PB, blocks.PCAPNG_BT_SPB):
             raise ValueError("its packets are in an old form; save it again with Wireshark")
-
-
-def _addresses(dpkt: ModuleType, packet: _Packet) -> tuple[str, ...]:
-    """Source, destination, protocol and the two ports, as far as they can be told."""
-    try:
-        layer = _first_layer(dpkt, packet)
-    except (dpkt.Error, IndexError, AttributeError, struct.error):
-        return ("",) * 5
-    hardware = getattr(layer, "data_frame", layer)
-    network = layer
-    while isinstance(network, dpkt.Packet) and not isinstance(network, dpkt.ip.IP | dpkt.ip6.IP6):
-        network = network.data
-    if not isinstance(network, dpkt.Packet):
-        ends = (getattr(hardware, end, b"").hex(":") for end in ("src", "dst"))
-        inner = getattr(layer, "data", None)
-        return (*ends, type(inner).__name__ if isinstance(inner, dpkt.Packet) else "", "", "")
-    inner = network.data
-    protocol = {1: "ICMP", 6: "TCP", 17: "UDP", 58: "ICMPv6", 132: "SCTP"}.get(network.p, network.p)
-    hosts = (str(ipaddress.ip_address(end)) for end in (network.src, network.dst))
-    return (*hosts, str(protocol), *(str(getattr(inner, end, "")) for end in ("sport", "dport")))
-
-
-def _first_layer(dpkt: ModuleType, packet: _Packet) -> Any:
-    captured = packet.captured
-    # The bytes before the IP header on a loopback, PPP, raw or Linux "cooked" link.
-    skipped = {0: 4, 108: 4, 9: 4 if captured[:1] == b"\xff" else 2, 113: 16, 276: 20}
-    skipped |= dict.fromkeys([12, 14, 101, 228, 229], 0)
-    if packet.link_type in skipped:
-        captured = captured[skipped[packet.link_type] :]
-        return (dpkt.ip6.IP6 if captured[0] >> 4 == 6 else dpkt.ip.IP)(captured)
-    if packet.link_type == 127:
-        return dpkt.radiotap.Radiotap(captured).data
-    if packet.link_type == 105:
-        return dpkt.ieee80211.IEEE80211(captured)
-    return dpkt.ethernet.Ethernet(captured) if packet.link_type == 1 else None

@@ -11,8 +11,9 @@ from macgym.support.arrays import Bools, Floats
 from macgym.support.units import DURATION, split_quantity
 from macgym.traces import numbers
 from macgym.traces.clock import Clock
-from macgym.traces.names import fold, known_unit, listing
+from macgym.traces.names import fold, listing
 from macgym.traces.request import Columns, Options
+from macgym.traces.units import known_unit
 
 _MAX_SEEN = 9
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
@@ -32,7 +33,9 @@ class Converter:
         self.clock = Clock(options.time_format) if key == "time" else None
         #: Whether a cell that looks like a number is one.
         self.takes_numbers = self.clock is None or options.time_format is None
-        self._unit: str | None = None
+        self._missing = options.missing
+        self._in_seconds = self._is_complex = False
+        self._units: dict[str, list[int]] = {}
         self._parts: list[Floats] = []
         self._rows = 0
 
@@ -69,13 +72,15 @@ class Converter:
         if self.clock is not None:
             values = self.clock.finish(values, result.notes)
             result.clock_period = self.clock.period
-        result.values[self.key] = values
-        if self._unit is not None:
-            result.units[self.key] = self._unit
+        result.values[self.key] = values**2 if self._is_complex else values
+        result.row_units[self.key] = self._units
+        result.is_complex |= self._is_complex
+        if self._in_seconds:
+            result.units[self.key] = "s"
 
     def _number(self, cell: str, row: int) -> float | None:
         if self.clock is not None and ":" in cell and (time := self.clock.read(cell, row)):
-            self._unit = "s"
+            self._in_seconds = True
             return time
         # An apostrophe in front is a spreadsheet's mark of text.
         cell = cell.strip().lstrip("'").translate(_FULL_WIDTH)
@@ -83,17 +88,21 @@ class Converter:
         if value is not None and (self.takes_numbers or math.isnan(value)):
             return value
         if self.clock is not None and (value := self.clock.read(cell, row)) is not None:
-            self._unit = "s"
+            self._in_seconds = True
             return value
+        if self.clock is None and fold(cell) in self._missing:
+            return math.nan
+        if self.clock is None and (coefficient := numbers.parse_complex(cell)) is not None:
+            self._is_complex = True
+            return math.hypot(coefficient.real, coefficient.imag)
         number, spelt = split_quantity(cell.replace(self.mark, ".")) or (0.0, "")
         unit = known_unit(spelt)
         if unit is None or (unit in DURATION.units) != (self.clock is not None):
             return None
         if self.clock is not None:
-            number, unit = number * DURATION.units[unit], "s"
-        if self._unit not in (None, unit):
-            return None
-        self._unit = unit
+            self._in_seconds = True
+            return number * DURATION.units[unit]
+        self._units.setdefault(unit, []).append(row)
         return number
 
     def _fault(self, cell: str) -> str:
@@ -104,7 +113,7 @@ class Converter:
             return f"{shown} is not a number with {self.mark!r} as the decimal mark (`decimal`)"
         if self.clock is not None:
             return f"{shown} is not a number or a time; `time_format` says how to read one"
-        return f"{shown} is not a number" + (f" of {self._unit}" if self._unit else "")
+        return f"{shown} is not a number; if it stands for no reading, list it in `missing`"
 
 
 class Condition:

@@ -176,6 +176,8 @@ def _hdf5(content: bytes) -> dict[str, Any]:
         if isinstance(item, h5py.Dataset) and not name.startswith("#") and not item.external:
             # MATLAB stores its matrices column by column.
             array = np.asarray(item)
+            if array.dtype.names == ("real", "imag"):
+                array = array["real"] + 1j * array["imag"]
             arrays[name.replace("/", ".")] = array.T if content.startswith(b"MATLAB") else array
 
     with h5py.File(io.BytesIO(content), "r") as file:

@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from macgym.errors import InputError, located, unknown
 from macgym.traces import numbers
 from macgym.traces.cells import Condition, Converter, require_rows
-from macgym.traces.names import Heading, choose, listing, note_groups, stated_unit
-from macgym.traces.request import WHERE, Columns, Options, Wanted
+from macgym.traces.names import WHERE, Heading, Wanted, choose, fold, listing, note_groups
+from macgym.traces.request import Columns, Options
+from macgym.traces.units import stated_unit, units_column
 
 _SAMPLE_ROWS = 300
 
@@ -25,7 +26,10 @@ class Frame:
         column: Gives the one at a zero-based position.
         notes: What was guessed in finding it.
         sample: Gives a column's first cells, where fetching it whole is slow.
-        time: The column of times, in a table that is always a packet log.
+        time: The column of times, in a table that a tool always writes with one.
+        end: The column in which each row ends, if the rows are intervals and not packets.
+        aliases: The columns that other names, positions or no name at all stand for.
+        apart: Columns whose rows must not be read together unless `where` says so.
     """
 
     heading: Heading
@@ -33,6 +37,9 @@ class Frame:
     notes: list[str] = field(default_factory=list)
     sample: Callable[[int], list[Any]] | None = None
     time: str | None = None
+    end: str | None = None
+    aliases: Mapping[Any, str] = field(default_factory=dict)
+    apart: tuple[str, ...] = ()
 
 
 def as_frame(given: Any, wanted: Wanted, options: Options, variable: str | None) -> Frame:
@@ -51,11 +58,17 @@ def as_frame(given: Any, wanted: Wanted, options: Options, variable: str | None)
 def read_frame(frame: Frame, wanted: Wanted, options: Options) -> Columns:
     """The wanted columns of a frame, as numbers."""
     notes = list(frame.notes)
+    wanted = {
+        key: frame.aliases.get(fold(name) if isinstance(name, str) else name, name)
+        for key, name in wanted.items()
+    }
     positions = choose(wanted, frame.heading, notes)
     arrays = {key: frame.column(position) for key, position in positions.items()}
     if len(lengths := {len(array) for array in arrays.values()}) > 1:
         raise InputError(f"the columns asked for have unlike lengths, {sorted(lengths)}")
     result = Columns({}, np.arange(1, lengths.pop() + 1), "row", notes=notes)
+    result.heading, result.position = frame.heading, positions["column"]
+    result.sample = frame.sample or (lambda at: list(frame.column(at)[:_SAMPLE_ROWS]))
     if options.where:
         conditions = {
             key: Condition(key[len(WHERE) :], each) for key, each in options.where.items()
@@ -65,14 +78,27 @@ def read_frame(frame: Frame, wanted: Wanted, options: Options) -> Columns:
         )
         require_rows(result.kept, list(conditions.values()))
     else:
-        sample = frame.sample or (lambda at: frame.column(at)[:_SAMPLE_ROWS].tolist())
-        note_groups(frame.heading, sample, notes)
+        note_groups(frame.heading, result.sample, notes)
+    for name in frame.apart:
+        position = frame.heading.names.index(name)
+        kinds = np.unique(frame.column(position)[... if result.kept is None else result.kept])
+        if len(kinds) > 1 and position not in positions.values():
+            raise InputError(
+                f"holds rows of several kinds, whose {name} is {listing(list(map(str, kinds)))}; "
+                f'pick one, as in where = {{ {name} = "{kinds[0]}" }}'
+            )
     counting = positions["column"] == positions.get("time")
     for key in ("column", "time")[counting : 1 + ("time" in positions)]:
         result.names[key] = frame.heading.name(positions[key])
         if unit := stated_unit(result.names[key]):
             result.units[key] = unit
         _convert(arrays[key], key, options, result)
+        beside = units_column(frame.heading, positions[key], result.sample, key == "time")
+        if beside is not None and len(cells := frame.column(beside)) == len(result.places):
+            result.add_units(key, list(map(_text, cells.tolist())))
+    if frame.end is not None:
+        result.values["end"] = frame.column(frame.heading.names.index(frame.end))
+        result.units["time"], result.converts = "s", True
     if counting:
         result.count_rows()
     return result
@@ -91,8 +117,11 @@ def _text(cell: object) -> str:
 def _convert(array: NDArray[Any], key: str, options: Options, result: Columns) -> None:
     kind = array.dtype.kind
     if kind == "c":
-        raise InputError(f"{key}: it must be real; for channel coefficients h, give abs(h) ** 2")
-    if kind in "mM":
+        if key == "time":
+            raise InputError("time: it holds complex numbers")
+        result.values[key] = array.real.astype(float) ** 2 + array.imag.astype(float) ** 2
+        result.is_complex = True
+    elif kind in "mM":
         if key != "time":
             raise InputError("column: it holds times; name it in `time`, with a `slot`")
         elapsed = array - np.datetime64(0, "s") if kind == "M" else array
@@ -131,9 +160,7 @@ def _from_pandas(given: Any) -> Frame:
 
 def _from_array(given: Any, wanted: Wanted, options: Options, name: str = "") -> Frame:
     try:
-        array = (
-            np.ma.filled(given.astype(float), np.nan) if np.ma.isMA(given) else np.asarray(given)
-        )
+        array = np.ma.filled(given * 1.0, np.nan) if np.ma.isMA(given) else np.asarray(given)
         if array.ndim > 2 or options.flatten:
             array = array.ravel() if options.flatten else array.squeeze()
         if array.ndim not in (1, 2):

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from macgym.errors import InputError
 from macgym.traces import numbers
 from macgym.traces.clock import is_time
-from macgym.traces.names import Heading, fold, known_unit, stated_unit
-from macgym.traces.request import Wanted
+from macgym.traces.names import Heading, Wanted, fold
 from macgym.traces.rows import SPACE, Row, is_comment, line_at, rows, trimmed
+from macgym.traces.units import known_unit, stated_unit
 
 _INDEX_NAME = re.compile(r"|index|idx|unnamed: 0|row|row\.names|#")
 _COUNTER_NAME = re.compile(r"(no\.?|n|i|k|t|id|seq|slot|tti|step|frame|sample|packet|time).{0,7}")
@@ -71,6 +71,10 @@ def read_top(
             raise InputError("the names have spaces and so do not line up; give a position")
         found = []
     data = [cells for _, cells in content[start:]]
+    unit_cells = [at for at, cell in enumerate(data[0]) if at and known_unit(cell)]
+    if found and len(found) + len(unit_cells) == width == len(data[0]):
+        for at in unit_cells:  # One name covers both cells of "1.5 MB".
+            found.insert(at, "")
     if width > 1 and len(found) == width - 1:
         found = _aligned(found, data, line_at(text, first_line), bool(names), notes)
     width = max(width, len(found))

@@ -8,8 +8,7 @@ from macgym.errors import InputError
 from macgym.traces import numbers
 from macgym.traces.clock import is_time
 from macgym.traces.header import counts, data_start, numeric_rows, read_top, usual_width
-from macgym.traces.names import Heading, choose, fold, stated_unit
-from macgym.traces.request import Wanted
+from macgym.traces.names import Heading, Wanted, choose, fold
 from macgym.traces.rows import (
     NO_DELIMITER,
     SPACE,
@@ -20,6 +19,7 @@ from macgym.traces.rows import (
     rows,
     trimmed,
 )
+from macgym.traces.units import stated_unit
 
 __all__ = ["Layout", "detect", "find_delimiter", "first_rows", "trimmed"]
 

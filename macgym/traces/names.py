@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from macgym.errors import InputError, located, unknown
-from macgym.support.units import DATA_RATE, DURATION, SIZE
-from macgym.traces.request import WHERE, Wanted
 
-_DECIBELS = {"db": "dB", "dbm": "dBm"}
+#: A name or a position for each key: "column", "time", and "where: NAME" for each condition.
+Wanted = dict[str, int | str | None]
+WHERE = "where: "
 _SIZE_NAMES = ("length", "frame.len", "len", "size", "bytes")
 _GROUP_NAME = re.compile(
     r"(imsi|rnti|ue|user|node|flow|terminal|device|client|station|stream|source|src)"
@@ -48,34 +48,6 @@ def words(name: str) -> list[str]:
     """The words of a name such as "timeToNext_ms" or "SINR (dB)"."""
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{2})(?=dB)", " ", name)
     return re.findall(r"[^\W_]+(?:/s\b)?", re.sub(r"(?<=\w\w)d B(?=m?\b)", " dB", spaced))
-
-
-def known_unit(text: str) -> str | None:
-    """The unit that this text spells, if it is one."""
-    for spelling in (text, text.lower()):
-        is_word = spelling == text or len(text) > 3
-        if is_word and any(spelling in each.units for each in (SIZE, DATA_RATE, DURATION)):
-            return spelling
-    return _DECIBELS.get(text.lower().replace(" ", "")) or {"Ms": "ms", "Us": "us", "Ns": "ns"}.get(
-        text
-    )
-
-
-def stated_unit(name: str) -> str | None:
-    """The unit in a column's name, as in "SINR(dB)", "size_bytes" or "Time [ms]"."""
-    parts = words(name)
-    if fold(name) in ("length", "frame.len"):
-        return "bytes"  # Wireshark's.
-    bracketed = re.findall(r"[(\[]\s*(?:in )?([^()\[\]]+?)\s*[)\]]", name)
-    # A last word such as "b" or "min" is a unit only in brackets, and a lone letter never.
-    last = [
-        part
-        for part in parts[-1:]
-        if part not in ("b", "B", "min") and (len(parts) > 1 or len(part) > 1)
-    ]
-    unit = next(filter(None, map(known_unit, [*bracketed, *last])), None)
-    is_loss = any(part.lower() in ("loss", "pathloss", "attenuation", "pl") for part in parts)
-    return "dB loss" if unit == "dB" and is_loss else unit
 
 
 def choose(wanted: Wanted, heading: Heading, notes: list[str]) -> dict[str, int]:

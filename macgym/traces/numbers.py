@@ -26,6 +26,14 @@ _TO_PLAIN = {
     mark: str.maketrans({mark: ".", "−": "-", **dict.fromkeys(other + _SPACES)})
     for mark, other in _OTHER_MARK.items()
 }
+_REAL = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_COMPLEX = re.compile(rf"\(?(?:([-+]?{_REAL})\+?([-+]{_REAL})[ij]|([-+]?{_REAL})j)\)?", re.ASCII)
+
+
+def parse_complex(cell: str) -> complex | None:
+    """The number in a cell such as (1+2j) or 0.5-1i."""
+    found = ("i" in cell or "j" in cell) and _COMPLEX.fullmatch(cell.strip())
+    return complex(float(found[1] or 0), float(found[2] or found[3])) if found else None
 
 
 def parse(cell: str, mark: str) -> float | None:
@@ -54,8 +62,8 @@ def possible_marks(cell: str) -> list[str]:
 
 
 def is_number(cell: str) -> bool:
-    """Whether the cell is a number under either decimal mark."""
-    return bool(possible_marks(cell))
+    """Whether the cell is a number under either decimal mark, or a complex one."""
+    return bool(possible_marks(cell)) or parse_complex(cell) is not None
 
 
 def evident_mark(cells: Iterable[str]) -> str | None:
@@ -65,7 +73,7 @@ def evident_mark(cells: Iterable[str]) -> str | None:
 
 def guess_mark(cells: list[str], delimiter: str | None, notes: list[str]) -> str:
     """The decimal mark of a column whose every mark has three digits after it, as in 1,234."""
-    numbers = [cell.strip() for cell in cells if is_number(cell)]
+    numbers = [cell.strip() for cell in cells if possible_marks(cell)]
     marked = [cell for cell in numbers if "." in cell or "," in cell]
     if not marked:
         return "."

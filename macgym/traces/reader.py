@@ -1,28 +1,31 @@
 """The trace reader's entry point: any supported source in, checked readings out."""
 
 import os
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from numbers import Integral
-from pathlib import Path
+from dataclasses import dataclass, field
+from numbers import Integral, Real
 from typing import Any, Literal
 
 import numpy as np
 
 from macgym.errors import InputError, located
-from macgym.support.arrays import Bools, Floats
-from macgym.traces import formats, slots
-from macgym.traces.clock import DAY
-from macgym.traces.decoding import code_page_with, decode, read_bytes
-from macgym.traces.frames import as_frame, read_frame
-from macgym.traces.request import WHERE, Columns, Options, Wanted
+from macgym.support.arrays import Floats
+from macgym.support.units import DATA_RATE
+from macgym.traces import codes, counters, meaning, numbers, periods
+from macgym.traces.counters import Cumulative
+from macgym.traces.meaning import Sign
+from macgym.traces.names import WHERE, Wanted, fold
+from macgym.traces.request import Columns, Options
 from macgym.traces.slots import MAX_SLOTS, Gaps
-from macgym.traces.table import read_table
+from macgym.traces.sources import Source, open_source
+from macgym.traces.timing import Timing, by_row, by_time
+from macgym.traces.units import names_a_rate, unify
 
 __all__ = ["MAX_SLOTS", "Readings", "Sign", "read_trace"]
 
-Sign = Literal["any", "non-negative", "positive", "gain"]
-DECIBEL_UNITS = ("dB", "dBm", "dB loss")
+#: The series in a saved scenario, which were doubted and settled when they were first read.
+_SAVED = re.compile(r"(^|[/\\])terminal_\d+\.(arrivals|gain)(\.series|\.readings)?\.npy$")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +39,9 @@ class Readings:
         skipped: Those of `rows` that had no reading.
         blank: Its blank rows, which are not among `rows`.
         notes: What the reader guessed, and the argument that overrides each guess.
-        unit: The unit that the file states, such as "dB" or "bytes".
-        slot_seconds: For a packet log whose unit of time is known, the length of a slot.
+        unit: The one given, or else the one that the file states, such as "dB" or "bytes".
+        slot_seconds: For a log whose unit of time is known, the length of a slot.
+        name: What the file calls the column.
     """
 
     values: Floats = field(repr=False)
@@ -48,6 +52,7 @@ class Readings:
     notes: tuple[str, ...]
     unit: str | None = None
     slot_seconds: float | None = None
+    name: str = ""
 
 
 def read_trace(
@@ -70,19 +75,27 @@ def read_trace(
     ragged: bool = False,
     sheet: int | str | None = None,
     variable: str | None = None,
+    unit: str | None = None,
+    missing: Any = None,
+    cumulative: Cumulative = None,
+    spread: bool | Literal["before"] | None = None,
+    hold: bool | None = None,
+    imaginary: int | str | None = None,
+    link_slot: float | None = None,
 ) -> Readings:
     """Read one series of measurements, as the tool that made it saved it.
 
     Args:
-        source: The path of a text table, a workbook, a `.npy`, `.npz`, `.mat`, HDF5, Parquet,
-            pcap or pcapng file, which may be compressed; or an array, a dict of arrays, or a
-            pandas Series or DataFrame.
+        source: The path of a text table, a report of iperf, a workbook, or a JSON, `.npy`,
+            `.npz`, `.mat`, HDF5, Parquet, pcap or pcapng file, which may be compressed; or an
+            array, a dict of arrays, or a pandas Series or DataFrame.
         column: A name, or a position counted from 1. It is needed if there are several, not
             counting an index. In a packet log it defaults to Wireshark's "Length", and a log of
             times alone counts its rows.
-        time: The column of times, which makes each row a packet. A capture needs none.
-        slot: Sum the packets into slots of this length: a number in the unit of the times, or
-            text such as "10 ms".
+        time: The column of times, by which rows are put on slots: sizes are summed as packets,
+            and gains and rates are held. `False` says that each row is a slot.
+        slot: The length of those slots: a number in the unit of the times, or text such as
+            "10 ms".
         delimiter: One character, "tab", "space" or "none".
         decimal: "." or ",". The other one may then part thousands.
         encoding: A Python codec's name.
@@ -98,7 +111,18 @@ def read_trace(
         transpose: Take each row as a column.
         ragged: Take rows of any length, whose first columns are always in place.
         sheet: A workbook's sheet, by name or by position counted from 1.
-        variable: Which array of a `.npz`, `.mat` or HDF5 file is the table.
+        variable: Which array of a JSON, `.npz`, `.mat` or HDF5 file is the table.
+        unit: The readings' unit. It overrides the file's, and rows in unlike units convert to it.
+        missing: The number or word that stands for no reading, or a list of them. An empty list
+            says that every number was measured.
+        cumulative: Whether the column is a running total, whose steps are the readings. In place
+            of `True`, "reset" or the number at which it wraps round says why it falls.
+        spread: Share each row's size among the slots until the next row, or with "before" among
+            those since the previous one.
+        hold: Whether each reading lasts until the next. By default gains and data rates do.
+        imaginary: The column of imaginary parts, if `column` has the real ones.
+        link_slot: A link's slot in seconds. It stands in for `slot`, and without `time` a table
+            whose times disagree with it is refused.
 
     Returns:
         The readings, with an account of every row and of every guess.
@@ -106,43 +130,68 @@ def read_trace(
     Raises:
         InputError: Naming the line at fault or, where the file could mean two things, the
             argument that settles it.
+
+    Example:
+        >>> from macgym import read_trace
+        >>> log = {"time_s": [0, 1, 2], "rx_bytes": [5000, 5400, 6000]}
+        >>> read_trace(log, "rx_bytes", cumulative=True, slot="500 ms").values.tolist()
+        [200.0, 200.0, 300.0, 300.0]
     """
-    is_file = isinstance(source, str | os.PathLike)
-    name = str(source) if is_file else "the array"
+    name = str(source) if isinstance(source, str | os.PathLike) else "the array"
     with located(name):
-        if slot is None and (time is not None or gaps):
-            raise InputError("a packet log needs both `time` and `slot`")
-        if gaps not in (None, True, False, "next"):
-            raise InputError(f'gaps: give true, false or "next", not {gaps!r:.40}')
-        wanted, conditions = _wanted(column, time, where)
+        timing = Timing(slot, link_slot, time_unit, gaps, cumulative, spread, hold)
+        wanted, conditions = _wanted(column, None if time is False else time, where)
         if flatten and (column is not None or conditions):
             raise InputError("`flatten` reads every number, so it takes no `column` or `where`")
-        options = Options(conditions, header, flatten, transpose, ragged, bool(gaps), time_format)
+        timing.check(time)
+        code_numbers, code_words = _codes(missing)
+        options = Options(
+            *(conditions, header, flatten, transpose, ragged, bool(gaps), time_format),
+            *(sheet, variable, delimiter, decimal, encoding, code_words),
+        )
         notes: list[str] = []
-        found = source
-        if is_file:
-            found = formats.load(
-                read_bytes(Path(source)), Path(source).suffix.lower(), sheet, notes
-            )
-        if isinstance(found, formats.Sheet):
-            table = read_table(found, wanted, "tab", decimal, replace(options, place_name="row"))
-        elif is_file and isinstance(found, bytes):
-            if variable is not None:
-                raise InputError("variable: a text file has columns; pick one with `column`")
-            asked = [*wanted.values(), *(each for values in conditions.values() for each in values)]
-            found = decode(found, encoding or code_page_with(found, asked, notes))
-            table = read_table(found, wanted, delimiter, decimal, options)
-        else:
-            frame = as_frame(found, wanted, options, variable)
-            if frame.time is not None and time is None:
-                if slot is None:
-                    raise InputError('a capture needs a `slot` to sum its packets into, as "10 ms"')
+        opened = open_source(source, wanted, options, notes)
+        if time is None and (frame := opened.frame) and frame.time:
+            if timing.has_slot:
                 wanted["time"] = frame.time
-            table = read_frame(frame, wanted, options)
-        if slot is not None and "time" not in wanted:
-            raise InputError("a packet log needs both `time` and `slot`")
-        readings = _readings(table, sign, slot, gaps, time_unit)
-    return replace(readings, source=name, notes=(*notes, *readings.notes))
+            elif frame.end is None:
+                raise InputError('a capture needs a `slot` to sum its packets into, as "10 ms"')
+        table = _read(opened, wanted, code_numbers, imaginary, unit)
+        if table.is_complex and (sign == "non-negative" or unit not in (None, "linear")):
+            raise InputError(
+                "complex coefficients can only be linear gains; check `column`, `unit`"
+            )
+        if sign == "gain":
+            meaning.check_loss(table, unit)
+        unit, title = unit or table.units.get("column"), table.names.get("column", "")
+        scale = meaning.scale_of(table, sign, unit)
+        is_rate = unit in DATA_RATE.units or (unit is None and names_a_rate(title))
+        if not _SAVED.search(name):
+            codes.doubt_codes(table, scale, stop=missing is None)
+            if cumulative is None and scale == "size" and not is_rate and not hold:
+                counters.doubt_total(table)
+        if not cumulative and not (sign == "gain" and (unit or "").startswith("dB")):
+            meaning.check_sign(table, sign)
+        timing = timing.suited(unit, is_gain=scale != "size", is_rate=is_rate)
+        if "time" not in wanted and time is None and timing.has_slot:
+            _add_clock(table, opened, wanted, timing)
+        values, seconds, count = (by_time if "time" in table.values else by_row)(table, timing)
+    rows = len(table.places) if table.kept is None else int(np.count_nonzero(table.kept))
+    if table.kept is not None:
+        table.notes.append(f"`where` kept {rows:,} of {len(table.places):,} rows")
+    values, said = np.ascontiguousarray(values), (*notes, *table.notes)
+    return Readings(values, name, rows, rows - count, table.blank, said, unit, seconds, title)
+
+
+def _codes(missing: Any) -> tuple[list[float], frozenset[str]]:
+    """The numbers and the words among what `missing` lists."""
+    several = isinstance(missing, list | tuple | set | np.ndarray)
+    given = list(missing) if several else [] if missing is None or missing is False else [missing]
+    if any(isinstance(each, bool) or not isinstance(each, str | Real) for each in given):
+        raise InputError(f"missing: give numbers or words, as in [-200], not {missing!r:.40}")
+    parsed = [numbers.parse(each, ".") if isinstance(each, str) else float(each) for each in given]
+    found = [number for number in parsed if number is not None]
+    return found, frozenset(fold(each) for each in given if isinstance(each, str))
 
 
 def _wanted(column: object, time: object, where: object) -> tuple[Wanted, dict[str, list[Any]]]:
@@ -161,67 +210,51 @@ def _wanted(column: object, time: object, where: object) -> tuple[Wanted, dict[s
         conditions[f"{WHERE}{name}"] = list(allowed) if several else [allowed]
     wanted: Wanted = {}
     for key, value in given.items():
-        if not (value is None or isinstance(value, str | Integral)):
+        if isinstance(value, bool) or not (value is None or isinstance(value, str | Integral)):
             raise InputError(f"{key}: give a name or a position, not {value!r:.40}")
         wanted[key] = int(value) if isinstance(value, Integral) else value
     return wanted, conditions
 
 
-def _readings(
-    table: Columns, sign: Sign, slot: float | str | None, gaps: Gaps, time_unit: str | None
-) -> Readings:
-    if not len(table.places):
-        raise InputError("holds no readings")
-    values, unit = table.values["column"], table.units.get("column")
+def _read(
+    source: Source, wanted: Wanted, missing: list[float], imaginary: object, unit: str | None
+) -> Columns:
+    """The wanted columns, each in one unit, with NaN in the rows that have no reading."""
+    table = source.read(wanted)
+    codes.blank_codes(table, missing)
+    if imaginary is not None:
+        with located("imaginary"):
+            other = source.read(wanted | _wanted(imaginary, None, None)[0])
+            if other.position == table.position or len(other.places) != len(table.places):
+                raise InputError("give another column than `column`, of the same length")
+        codes.blank_codes(other, missing)
+        table.values["column"] = table.values["column"] ** 2 + other.values["column"] ** 2
+        table.is_complex = True
     if table.kept is not None:
-        values = table.values["column"] = np.where(table.kept, values, np.nan)
-    _check(table, "any" if sign == "gain" and unit in DECIBEL_UNITS else sign)
-    present = ~np.isnan(values)
-    if slot is not None:
-        if time_unit is not None:
-            table.units.setdefault("time", time_unit)
-        times = slots.packet_times(table, gaps)
-        present &= ~np.isnan(times)
-    if not (count := int(np.count_nonzero(present))):
+        table.values["column"][~table.kept] = np.nan
+    if np.isnan(table.values["column"]).all():
         raise InputError("holds no readings")
-    if count < len(values):
-        values = values[present]
-    seconds = None
-    if slot is not None:
-        length, seconds = slots.slot_length(slot, time_unit, table)
-        times = times if count == len(times) else times[present]
-        if time_unit == "days" and seconds is not None:  # Spreadsheets keep whole milliseconds.
-            times, length = np.rint(times * DAY * 1000) / 1000, float(f"{seconds:.12g}")
-        if gaps is None:
-            slots.check_order(times, length, table)
-        values = slots.sum_into_slots(times, values, length)
-    elif _keeps_rising(values[:100]) and _keeps_rising(values):
-        table.notes.append(
-            "the readings never fall; if they are the times of packets, set `time` and `slot`"
-        )
-    rows = len(present) if table.kept is None else int(np.count_nonzero(table.kept))
-    if table.kept is not None:
-        table.notes.append(f"`where` kept {rows:,} of {len(present):,} rows")
-    values = np.ascontiguousarray(values)
-    return Readings(values, "", rows, rows - count, table.blank, tuple(table.notes), unit, seconds)
+    meaning.check_range(table)
+    for key in table.row_units:
+        unify(table, key, unit if key == "column" else None)
+    if table.is_complex:
+        table.units["column"] = "linear"
+        table.notes.append("complex coefficients were read as their squared sizes")
+    return table
 
 
-def _keeps_rising(values: Floats) -> bool:
-    steps = np.diff(values)
-    return len(values) >= 8 and bool(steps.min() >= 0 and np.mean(steps > 0) > 0.5)
-
-
-def _check(table: Columns, sign: Sign) -> None:
-    def refuse(values: Floats, wrong: Bools, reason: str) -> None:
-        if wrong.any():
-            row = int(wrong.argmax())
-            raise InputError(f"{table.place(row)}: {values[row]:g} {reason}")
-
-    for values in table.values.values():
-        refuse(values, (values > 1e100) | (values < -1e100), "is out of range")
-    values = table.values["column"]
-    if sign == "non-negative":
-        refuse(values, values < 0, "is a negative arrival")
-    elif sign != "any":
-        hint = ", or if it names the column set `header` to true" if values[0] == 0 else ""
-        refuse(values, values <= 0, f'is not a positive gain; for decibels set unit = "dB"{hint}')
+def _add_clock(table: Columns, source: Source, wanted: Wanted, timing: Timing) -> None:
+    """Without `time`: take the table's own times if a key needs them, or else check by them."""
+    column = table.position + 1 if wanted["column"] is None else wanted["column"]
+    timed = periods.find_clock(
+        table, lambda at: _read(source, wanted | {"column": column, "time": at + 1}, [], None, None)
+    )
+    if timed is not None and (timing.spread or timing.cumulative or timing.hold):
+        table.values["time"], table.clock_period = timed.values["time"], timed.clock_period
+        table.units, table.names = timed.units | table.units, timed.names | table.names
+        table.notes += [f"the times are column {timed.names['time']!r}; `time` overrides that"]
+        table.notes += timed.notes
+    elif timing.slot is not None or timing.spread or timing.hold:
+        raise InputError("a log needs both `time` and `slot` to be put on slots")
+    elif timed is not None and timing.link_slot is not None:
+        periods.check_rows_are_slots(timed, timing, table.notes)

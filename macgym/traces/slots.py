@@ -9,8 +9,8 @@ from macgym.errors import InputError, LimitError, located
 from macgym.support.arrays import Floats
 from macgym.support.units import DURATION, split_quantity
 from macgym.traces.clock import DAY
-from macgym.traces.names import words
 from macgym.traces.request import Columns
+from macgym.traces.units import spaced
 
 MAX_SLOTS = 50_000_000
 
@@ -73,12 +73,12 @@ def slot_length(
     return float(f"{seconds / _TIME_UNITS[unit]:.15g}"), seconds
 
 
-def check_order(times: Floats, slot: float, table: Columns) -> None:
+def check_order(times: Floats, slot: float, table: Columns, are_packets: bool) -> None:
     """Refuse times that look like the gaps between packets, and note a clock that jumps back."""
     steps, span = np.diff(times), np.ptp(times)
     falls, rises = np.count_nonzero(steps < 0), np.count_nonzero(steps > 0)
     scrambled = min(falls, rises) >= max(2, (falls + rises) / 5)
-    name = " ".join(words(table.names.get("time", ""))).lower()
+    name = spaced(table.names.get("time", ""))
     if _GAP_NAME.search(name):
         # Under such a name, only a long steady rise shows that these are times after all.
         suspect = len(times) > 1 and bool(falls or rises < max(len(steps) / 2, 10) or span < slot)
@@ -96,7 +96,17 @@ def check_order(times: Floats, slot: float, table: Columns) -> None:
             "time: the whole log is shorter than a slot, and these look like a spreadsheet's "
             'dates. Set `time_unit` to "days" with a `slot` such as "1 s", or to "s" for seconds.'
         )
-    if scrambled:
+    if (
+        are_packets
+        and len(steps) > 2
+        and steps.min() > 1.5 * slot
+        and steps.max() < 1.2 * steps.min()
+    ):
+        table.notes.append(
+            f"each row was read as one packet, though they come evenly, {steps.mean() / slot:.4g} "
+            "slots apart; if a row is the total of its interval, set spread = true"
+        )
+    elif scrambled:
         table.notes.append("the times are in no order; if they are gaps, set `gaps` to true")
     elif 0 < falls < rises and -steps.min() > max(span / 2, 10 * slot):
         table.notes.append(
@@ -107,12 +117,17 @@ def check_order(times: Floats, slot: float, table: Columns) -> None:
         table.notes.append("the whole log is shorter than a slot; check `slot` and `time_unit`")
 
 
-def sum_into_slots(times: Floats, sizes: Floats, slot: float) -> Floats:
-    """Slots start at multiples of `slot`, from the first packet's slot to the last one's."""
+def check_length(times: Floats, slot: float) -> None:
+    """Refuse a slot that is too short for these times."""
     if not slot > 0 or times.max() - times.min() > MAX_SLOTS * slot:
         raise LimitError(f"slot: {slot:g} would make over {MAX_SLOTS:,} slots; use a longer one")
     if np.abs(times).max() > 1e14 * slot:
         raise LimitError(f"slot: {slot:g} is finer than these times can resolve")
+
+
+def sum_into_slots(times: Floats, sizes: Floats, slot: float) -> Floats:
+    """Slots start at multiples of `slot`, from the first packet's slot to the last one's."""
+    check_length(times, slot)
     position = times / slot
     # 0.29 / 0.01 falls just short of 29 in floats, yet that packet starts slot 29.
     index = np.floor(position + 2 * np.spacing(np.abs(position)))
@@ -121,7 +136,7 @@ def sum_into_slots(times: Floats, sizes: Floats, slot: float) -> Floats:
 
 def _from_gaps(table: Columns, gaps: Gaps) -> Floats:
     spans = table.values["time"].copy()
-    if gaps is True and "next" in map(str.lower, words(table.names.get("time", ""))):
+    if gaps is True and "next" in spaced(table.names.get("time", "")).split():
         table.notes.append("each gap was taken to follow its packet, as the header says")
         gaps = "next"
     unused = -1 if gaps == "next" else 0

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -13,8 +14,8 @@ from macgym.traces.cells import Condition, Converter, require_rows
 from macgym.traces.clock import is_time
 from macgym.traces.frames import wide_notes
 from macgym.traces.layout import Layout, detect, find_delimiter, first_rows
-from macgym.traces.names import note_groups
-from macgym.traces.request import WHERE, Columns, Options, Wanted
+from macgym.traces.names import WHERE, Wanted, note_groups
+from macgym.traces.request import Columns, Options
 from macgym.traces.rows import (
     COMMENT_MARKS,
     NO_DELIMITER,
@@ -26,10 +27,13 @@ from macgym.traces.rows import (
     is_comment,
     trimmed,
 )
+from macgym.traces.units import units_column
 
 __all__ = ["Columns", "read_table"]
 
 _SUMMARY = re.compile(r"\W*(totals?|sums?|grand total)\b", re.IGNORECASE)
+#: The sign in MATLAB's "0.3 - 0.2i", whose spaces part no columns.
+_COMPLEX_SIGN = re.compile(r" ([-+]) +(?=[\d.]+(?:e[-+]?\d+)?[ij]\b)")
 
 
 def read_table(
@@ -43,6 +47,8 @@ def read_table(
     options = options or Options()
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if _COMPLEX_SIGN.search(text, 0, 10_000):
+        text = _COMPLEX_SIGN.sub(r"\1", text)
     if (vector := _read_vector(text, columns, delimiter, decimal, options)) is not None:
         return vector
     if decimal == "," and delimiter is None and list(columns.values()) == [None]:
@@ -104,6 +110,13 @@ class _Reader:
             (at, Converter(key, decimal or _decimal_mark(text, layout, at), options))
             for key, at in positions.items()
         ]
+        self.sample = partial(_sampled, layout)
+        #: For each key whose units are in a column of their own, its position and its cells.
+        self.units: dict[str, tuple[int, list[str]]] = {
+            key: (beside, [])
+            for key, at in positions.items()
+            if (beside := units_column(layout.heading, at, self.sample, key == "time")) is not None
+        }
         self.last = max(layout.positions)
         self.takes_extras = columns["column"] is not None or "time" in columns
         usual = (cells for _, cells in reversed(layout.sample) if len(cells) == layout.width)
@@ -125,13 +138,17 @@ class _Reader:
             if position in layout.units:
                 result.units[converter.key] = layout.units[position]
             converter.finish(result)
+        for key, (_, cells) in self.units.items():
+            result.add_units(key, cells)
+        result.heading, result.sample = layout.heading, self.sample
+        result.position = layout.positions[0]
         if self.counting:
             result.count_rows()
         if self.conditions:
             result.kept = np.concatenate([kept for _, kept in parts])
             require_rows(result.kept, [condition for _, condition in self.conditions])
         else:
-            note_groups(layout.heading, lambda at: _sampled(layout, at), result.notes)
+            note_groups(layout.heading, self.sample, result.notes)
         if self.longer:
             result.notes.append(
                 f"fields after the usual ones were left out, in {self.longer:,} rows"
@@ -144,7 +161,7 @@ class _Reader:
 
     def _plain(self, block: Block) -> tuple[Ints, Bools] | None:
         converters = [converter for _, converter in self.converters]
-        if len({each.mark for each in converters}) > 1 or self.options.time_format:
+        if len({each.mark for each in converters}) > 1 or self.options.time_format or self.units:
             return None
         positions = [position for position, _ in (*self.converters, *self.conditions)]
         table = _read_plain(block, self.layout, positions, converters[0].mark)
@@ -177,6 +194,8 @@ class _Reader:
                 row += [""] * (self.last + 1 - len(row))
             if self.joins_date and ":" in row[last]:
                 row[last] = f"{row[last - 1]} {row[last]}"
+            for at, cells in self.units.values():
+                cells.append(row[at] if at < len(row) else "")
             lines.append(line)
             firsts.append(row[first])
             lasts.append(row[last])

@@ -1,0 +1,77 @@
+"""Readings that each last until the next, put on slots of another length."""
+
+import numpy as np
+
+from macgym.errors import InputError
+from macgym.support.arrays import Floats, Ints
+from macgym.traces import slots
+from macgym.traces.request import Columns
+
+
+def in_order(table: Columns, times: Floats, rows: Ints) -> Ints:
+    """The rows by their times, unless those start again, which would lay logs over each other."""
+    steps = np.diff(times[rows])
+    if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0):
+        rows, steps = rows[::-1], -steps[::-1]
+    if not (steps > 0).any():
+        raise InputError("time: it needs two different times to tell how long a row lasts")
+    back = np.flatnonzero(steps < -1.5 * np.median(steps[steps > 0]))
+    if 0 < len(back) < len(steps) / 5:
+        raise InputError(
+            f"{table.place(rows[back[0] + 1])}: the time goes back by {-steps[back[0]]:g}; "
+            "pick one part of the log with `where`"
+        )
+    return rows[np.argsort(times[rows], kind="stable")]
+
+
+def edges_of(times: Floats, slot: float, table: Columns, ends: bool = False) -> Floats:
+    """In slots from the start, where each row starts and the last one ends.
+
+    The last row lasts the usual period; or the first, if each time `ends` its row.
+    """
+    periods = np.diff(np.unique(times))
+    usual = float(np.median(periods))
+    edges = np.append(times[0] - usual, times) if ends else np.append(times, times[-1] + usual)
+    if "end" in table.values:
+        edges[-1] = table.values["end"][table.values["time"] == times[-1]].max()
+    if periods.max() > 10 * usual:
+        table.notes.append(
+            f"the log pauses for {periods.max() / usual:,.0f} times its usual period, and one "
+            "reading covers the pause"
+        )
+    slots.check_length(edges, slot)
+    blur = max(8 * np.spacing(np.abs(edges).max()) / slot, 1e-9)
+    edges = (edges - edges[0]) / slot
+    return np.where(np.abs(edges - np.rint(edges)) < blur, np.rint(edges), edges)
+
+
+def held(edges: Floats, values: Floats, averages: bool) -> Floats:
+    """For each slot the reading at its middle, or the average over it of a rate."""
+    # Rows with the same time follow each other evenly until the next time.
+    starts = np.flatnonzero(np.diff(edges, prepend=-1))
+    edges = np.interp(np.arange(len(edges)), starts, edges[starts])
+    present = ~np.isnan(values)
+    edges, values = np.append(edges[:-1][present], edges[-1]), values[present]
+    edges[0], edges[-1] = 0, max(np.ceil(edges[-1] - 0.5), np.ceil(edges[-2]), 1)
+    if averages:
+        return spread(edges, values * np.diff(edges), values)
+    return values[np.searchsorted(edges, np.arange(edges[-1]) + 0.5, "right") - 1]
+
+
+def spread(edges: Floats, sizes: Floats, densities: Floats | None = None) -> Floats:
+    """Each row's size, shared evenly over its time. The time of a missing one is left out."""
+    if densities is None:
+        starts = np.flatnonzero(np.diff(edges[:-1], prepend=-1))
+        lengths = np.diff([*edges[starts], edges[-1]])
+        present = np.logical_or.reduceat(~np.isnan(sizes), starts)
+        sizes = np.add.reduceat(np.nan_to_num(sizes), starts)[present]
+        lengths = lengths[present]
+        if len(lengths) > 1 and not lengths[-1]:  # The last two totals have the same time.
+            sizes[-2] += sizes[-1]
+            sizes, lengths = sizes[:-1], lengths[:-1]
+        edges, densities = np.append(0, lengths.cumsum()), sizes / lengths
+    bounds = np.arange(max(np.ceil(edges[-1] - 1e-6), 1) + 1)
+    shared = np.diff(np.interp(bounds, edges, np.append(0, sizes.cumsum()))).clip(0)
+    # Subtracting sums leaves noise, which would part one level into many.
+    row = np.searchsorted(edges, bounds[:-1], "right") - 1
+    return np.where(bounds[1:] <= edges[row + 1], densities[row], shared)
