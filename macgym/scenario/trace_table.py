@@ -29,6 +29,7 @@ from macgym.traces.units import DECIBEL_UNITS, names_a_rate, spaced
 MAX_CHAIN_LEVELS = 64
 #: Words that show a column to be in bits or bytes, though not in how many.
 _SIZE_WORD = re.compile(r"\b([kmg]i?b|[kmg]?(bit|byte)s?|octets)\b(?!.*\b(use|hz)\b)")
+_EITHER_UNIT = re.compile(r"bps|b/s|\bkb\b")
 #: The keys that are not passed on to the reader.
 _SOURCE_KEYS = ("trace", "mean", "scale", "levels", "memory", "unit")
 
@@ -171,7 +172,7 @@ def _arrivals(table: TraceTable, readings: Readings, link: Link | None, notes: l
         if readings.unit == "packets":
             raise InputError('the log has no sizes; give one as in scale = 1500, unit = "bytes"')
         is_named = names_a_rate(readings.name) or _SIZE_WORD.search(spaced(readings.name))
-        if is_named and table.scale is None:
+        if is_named and (table.scale is None or _EITHER_UNIT.search(spaced(readings.name))):
             examples = '"bit/s" or "byte/s"' if names_a_rate(readings.name) else '"bits" or "bytes"'
             raise InputError(
                 f"the name {readings.name!r} leaves the unit in doubt; set `unit`, such as "

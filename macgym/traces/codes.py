@@ -69,11 +69,11 @@ def doubt_codes(table: Columns, scale: str, stop: bool) -> None:
 def _lies_apart(code: float, repeated: bool, rest: Floats, scale: str) -> bool:
     """Whether a value is too far out. `rest` runs towards it, and ends at the nearest."""
     nearest, is_limit = rest[-1], _is_limit(code, scale)
-    if scale == "size":
+    if scale == "size" or (scale == "gain" and is_limit):
         if code < nearest:
             return bool(code < 0 <= nearest and is_limit and -code > 2 * np.median(rest))
         if is_limit:  # Packets come in a few sizes, far apart, so only these values are doubted.
-            return bool(code > (2 if repeated else 10) * nearest > 0 and code > 1e3)
+            return bool(code > (2 if repeated else 10) * nearest > 0 and code >= 999)
         return bool(repeated and len(rest) > 2 and code > 1e3 * nearest > 0)
     if scale == "gain":
         code, rest = 10 * math.log10(code), 10 * np.log10(rest)

@@ -15,6 +15,7 @@ Cumulative = bool | int | Literal["reset"] | None
 _NAME = re.compile(
     r"\b(totals?|cum\w*|accum\w*|counter|octets|[rt]x ?bytes|bytes (sent|recv|received|acked))\b"
 )
+_MOST_COUNTERS = 8
 _WRAPS = (2**16, 2**31, 2**32)
 #: A step this many times the largest ordinary one is not believed.
 _ABSURD = 10
@@ -24,26 +25,45 @@ def doubt_total(table: Columns) -> None:
     """Refuse readings that look like a running total, and note those that only might be one."""
     values, name = table.values["column"], table.names.get("column", "")
     values = values[~np.isnan(values)]
-    steps = np.diff(values)
-    rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
-    is_named = bool(_NAME.search(spaced(name)))
-    if rises < 4 or falls > rises / (4 if is_named and rises > 5 else 10):
-        return
-    if (values[1:] > values[:-1] / 2)[steps < 0].sum() > rises / 100:  # Neither reset nor wrap.
-        return
-    # A ramp or a staircase that someone made up rises evenly, or seldom.
-    uneven = np.ptp(steps[steps > 0]) > 1e-6 * steps.max() and rises > min(len(steps) / 10, 20)
-    if is_named or (uneven and len(values) >= 10 and (name or not (values % 1).any())):
+    if _rises_like_a_total(values, name):
         raise InputError(
-            f"the readings {'hardly ever' if falls else 'never'} fall, like a running total. Set "
-            "cumulative = true to read the steps between them, or cumulative = false if they are "
-            "sizes."
+            "the readings keep rising, like a running total. Set cumulative = true to read the "
+            "steps between them, or cumulative = false if they are sizes."
         )
-    if not falls and len(values) >= 8 and rises > len(steps) / 2:
+    if _NAME.search(spaced(name)) and len(values) >= 10 and _rises_like_a_total(values[::-1], name):
+        raise InputError(
+            "the readings keep falling, like a running total with its newest row first. Set "
+            "cumulative = true and `time`, or cumulative = false if they are sizes."
+        )
+    for turn in range(2, _MOST_COUNTERS + 1):
+        gained = values[turn : turn + 1000] - values[: max(len(values) - turn, 0)][:1000]
+        if name and (gained > 0).sum() >= 16 and gained.min() >= 0 > np.diff(values[:1000]).min():
+            raise InputError(
+                f"the readings look like {turn} running totals that take turns. Pick one with "
+                "`where` and set cumulative = true, or set cumulative = false if they are sizes."
+            )
+    steps = np.diff(values)
+    if len(values) >= 8 and steps.min() >= 0 and np.mean(steps > 0) > 0.5:
         table.notes.append(
             "the readings never fall; if they are a running total, set `cumulative`, and if they "
             "are the times of packets, `time` and `slot`"
         )
+
+
+def _rises_like_a_total(values: Floats, name: str) -> bool:
+    steps, is_named = np.diff(values), bool(_NAME.search(spaced(name)))
+    rises, falls = steps[steps > 0], np.count_nonzero(steps < 0)
+    if len(rises) < 4 or falls > len(rises) / (4 if is_named and len(rises) > 5 else 10):
+        return False
+    if (values[1:] > values[:-1] / 2)[steps < 0].sum() > len(rises) / 100:
+        return False  # These falls are neither resets nor wraps.
+    if is_named:
+        return True
+    # A staircase that someone made up rises seldom, and a ramp evenly.
+    is_ramp = np.ptp(rises) <= 1e-6 * rises.max() and not (name and rises.max() > 1)
+    if is_ramp or len(rises) <= min(len(steps) / 10, 20):
+        return False
+    return len(values) >= 8 if name else len(values) >= 10 and not (values % 1).any()
 
 
 def steps_of(table: Columns, rows: Ints, cumulative: Cumulative) -> Floats:

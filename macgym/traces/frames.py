@@ -97,7 +97,10 @@ def read_frame(frame: Frame, wanted: Wanted, options: Options) -> Columns:
         if beside is not None and len(cells := frame.column(beside)) == len(result.places):
             result.add_units(key, list(map(_text, cells.tolist())))
     if frame.end is not None:
-        result.values["end"] = frame.column(frame.heading.names.index(frame.end))
+        start, end = (
+            frame.column(frame.heading.names.index(str(at))) for at in (frame.time, frame.end)
+        )
+        result.values["length"] = end - start
         result.units["time"], result.converts = "s", True
     if counting:
         result.count_rows()

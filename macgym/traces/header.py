@@ -71,7 +71,7 @@ def read_top(
             raise InputError("the names have spaces and so do not line up; give a position")
         found = []
     data = [cells for _, cells in content[start:]]
-    unit_cells = [at for at, cell in enumerate(data[0]) if at and known_unit(cell)]
+    unit_cells = [at for at in range(1, len(data[0])) if _holds_units(data, at)]
     if found and len(found) + len(unit_cells) == width == len(data[0]):
         for at in unit_cells:  # One name covers both cells of "1.5 MB".
             found.insert(at, "")
@@ -134,6 +134,11 @@ def _rises(cells: list[str]) -> bool:
 def _lies_far_below(cell: str, column: list[str]) -> bool:
     value, *others = (numbers.parse(each, ".") or 0.0 for each in (cell, *column))
     return min(others, default=0.0) > 10 * (value + 1)
+
+
+def _holds_units(data: list[list[str]], position: int) -> bool:
+    cells = {row[position] for row in data if position < len(row)}
+    return all(map(known_unit, cells)) and max(map(len, cells)) > 1
 
 
 def _is_unit_row(cells: list[str]) -> bool:

@@ -13,7 +13,8 @@ Wanted = dict[str, int | str | None]
 WHERE = "where: "
 _SIZE_NAMES = ("length", "frame.len", "len", "size", "bytes")
 _GROUP_NAME = re.compile(
-    r"(imsi|rnti|ue|user|node|flow|terminal|device|client|station|stream|source|src)"
+    r"(imsi|rnti|ue|user|node|flow|terminal|device|client|station|stream|source|src"
+    r"|iface|interface)"
     r"[ _.]?(id|ip|index)?|direction|dir|ip\.src"
 )
 _MAX_LISTED = 8

@@ -92,7 +92,9 @@ def _may_be_times(table: Columns, position: int) -> bool:
     name = table.heading.name(position)
     if _TIME_NAME.search(spaced(name)) or stated_unit(name) in DURATION.units:
         return not _OTHER_NAME.search(spaced(name))
-    cells = [str(cell) for cell in table.sample(position)][:20]
+    if any(isinstance(cell, np.timedelta64) for cell in table.sample(position)[:1]):
+        return True
+    cells = [str(cell) for cell in table.sample(position)[:20]]
     if not table.heading.names and position == 0 and all(map(numbers.is_number, cells)):
         return len(cells) >= 8
     return bool(cells) and all((":" in cell or len(cell) > 12) and is_time(cell) for cell in cells)

@@ -24,16 +24,20 @@ def in_order(table: Columns, times: Floats, rows: Ints) -> Ints:
     return rows[np.argsort(times[rows], kind="stable")]
 
 
-def edges_of(times: Floats, slot: float, table: Columns, ends: bool = False) -> Floats:
+def edges_of(times: Floats, slot: float, table: Columns, ends: bool, last: float | None) -> Floats:
     """In slots from the start, where each row starts and the last one ends.
 
-    The last row lasts the usual period; or the first, if each time `ends` its row.
+    Args:
+        times: Each row's, in order.
+        slot: In their unit.
+        table: Takes a note.
+        ends: Whether each time ends its row. The first row then lasts the usual period.
+        last: How long the last row lasts otherwise, if not the usual period.
     """
     periods = np.diff(np.unique(times))
     usual = float(np.median(periods))
-    edges = np.append(times[0] - usual, times) if ends else np.append(times, times[-1] + usual)
-    if "end" in table.values:
-        edges[-1] = table.values["end"][table.values["time"] == times[-1]].max()
+    edges = np.append(times, times[-1] + (last or usual))
+    edges = np.append(times[0] - usual, times) if ends else edges
     if periods.max() > 10 * usual:
         table.notes.append(
             f"the log pauses for {periods.max() / usual:,.0f} times its usual period, and one "

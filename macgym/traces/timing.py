@@ -100,23 +100,25 @@ def by_time(table: Columns, timing: Timing) -> Slots:
     length, seconds = slots.slot_length(slot, timing.time_unit, table)
     if timing.time_unit == "days" and seconds is not None:  # Spreadsheets keep whole milliseconds.
         times, length = np.rint(times * DAY * 1000) / 1000, float(f"{seconds:.12g}")
-    spreads = timing.spread or (timing.spread is None and "end" in table.values)
+    spreads = timing.spread or (timing.spread is None and "length" in table.values)
     are_packets = not (timing.holds or spreads or timing.cumulative)
-    if timing.gaps is None and "end" not in table.values:
+    if timing.gaps is None and "length" not in table.values:
         slots.check_order(times[present], length, table, are_packets)
     if are_packets:
         return slots.sum_into_slots(times[present], values[present], length), seconds, count
     rows = resampling.in_order(
         table, times, np.flatnonzero(present if timing.cumulative else timed)
     )
-    edges = resampling.edges_of(times[rows], length, table, ends=timing.spread == "before")
+    last = float(table.values["length"][rows[-1]]) if "length" in table.values else None
+    ends = timing.spread == "before" and not timing.cumulative
+    edges = resampling.edges_of(times[rows], length, table, ends, last)
     if timing.holds:
         table.notes.append("each reading was held until the next")
         return resampling.held(edges, values[rows], averages=not timing.is_gain), seconds, count
     sizes = values[rows]
     if timing.cumulative:
         sizes = counters.steps_of(table, rows, timing.cumulative)
-        edges = edges[1:] - edges[1] if timing.spread == "before" else edges[:-1]
+        edges = edges[:-1]
         if timing.spread is False:
             return slots.sum_into_slots(times[rows[1:]], sizes, length), seconds, count
     table.notes.append("each interval's size was shared evenly among its slots, without bursts")

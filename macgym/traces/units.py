@@ -25,6 +25,7 @@ _RATE = re.compile(
 )
 _RATE_WORD = re.compile(r"through?put|thr?u?put|goodput|tput|(bit|data).?rate|bandwidth|brate")
 _LOSS_WORD = re.compile(r"loss\b|\b(pl|fspl|mcl|att?en\w*|att)\b")
+_LOST_DATA = re.compile(r"^ping|packet|pkt|frame|rate|ratio|percent|pct|%")
 
 
 @lru_cache(maxsize=256)
@@ -61,7 +62,7 @@ def spaced(name: str) -> str:
 
 def names_a_loss(name: str) -> bool:
     """Whether a column's name says that a larger reading is a weaker channel."""
-    return bool(_LOSS_WORD.search(spaced(name)))
+    return bool(_LOSS_WORD.search(spaced(name))) and not _LOST_DATA.search(name.lower())
 
 
 def names_a_rate(name: str) -> bool:
@@ -84,7 +85,7 @@ def units_column(
     found = {cell for cell in cells if known_unit(cell) or cell in _WATTS}
     # A lone B is as likely to be a kind of video frame, or an operator.
     is_units = "unit" in heading.name(at).lower() or (found == cells and len("".join(found)) > 1)
-    is_units &= is_time == any(known_unit(cell) in DURATION.units for cell in found)
+    is_units &= not is_time or all(known_unit(cell) in DURATION.units for cell in found)
     return at if found and is_units else None
 
 
@@ -137,4 +138,5 @@ def _rate_unit(found: re.Match[str]) -> str | None:
         size = "b"
     if found[0] in DATA_RATE.units:
         return found[0]
+    size = {"b": "bit"}.get(size, size)
     return f"{prefix[:1].upper()}{'i' * prefix.endswith('i')}{size}/s".replace("Kb", "kb")

@@ -188,7 +188,8 @@ def test_codes_are_named_and_skipped(log, name, values, codes):
         ("bytes", [40, 52, 60, 1500, 1500, 0, 0]),
         ("bytes", [0, 0, 0, 65535, 65535]),
         ("bytes", [100, 120, 90, 250_000]),
-        ("bytes", list(range(0, 3000, 100))),
+        ("size", list(range(30))),
+        ("PINGLOSS", [0, 10, 20, 40, 100, 100]),
         ("bytes", np.repeat([1, 2, 4, 8, 16], 100).tolist()),
         ("rx_bytes", BYTES),
         ("rate_kbps", [1, 2, 4, 8, 16, 30, 50, 70, 80, 85, 90]),
@@ -204,6 +205,19 @@ def test_fading_and_bursts_raise_no_alarm():
         fading = (10 * np.log10(generator.exponential(size=length))).round() - 90
         assert len(read_trace({"rssi": fading}).values) == length
         assert len(read_trace({"bytes": (100 * generator.pareto(1.2, length)).round()}).values)
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "message"),
+    [
+        ("bytes", range(0, 3000, 100), "keep rising"),
+        ("tx_bytes", np.cumsum(BYTES * 2)[::-1], "newest row first"),
+        ("bytes", np.cumsum([BYTES * 2, [9000] * 16], axis=1).T.ravel(), "2 running totals"),
+    ],
+)
+def test_other_running_totals_are_noticed(log, name, values, message):
+    with pytest.raises(InputError, match=message):
+        read_trace(log(f"n,{name}", values), 2)
 
 
 def test_a_word_for_no_reading(log):
@@ -280,6 +294,9 @@ def test_a_column_beside_the_readings(log):
     with pytest.raises(InputError, match=r"dBm, mW.*`where`"):
         read_trace(log("power,unit", ["dBm", "mW"], [-70, 2]), 1)
     assert read_trace(log("size,frame", "BBB", [5, 7, 6]), 1).unit is None
+    assert read_trace(log("size,frame", ["5,B", "7,B"], [1, 2]), "size").values.tolist() == [5, 7]
+    path = log("metric,value,unit", ["9,ms", "2,Mbps", "500,kbps"], ["rtt", "rate", "rate"])
+    assert read_trace(path, "value", where={"metric": "rate"}).values.tolist() == [2, 0.5]
 
 
 @pytest.mark.parametrize(
