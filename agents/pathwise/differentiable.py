@@ -4,17 +4,17 @@ No draw depends on what a terminal sends, and both the buffer and the law are pi
 the rate. So along sampled paths, autograd gives the gradient of the power itself.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
+from agents.pathwise.shares import EQUAL_PART
 from macgym import InputError, SharedLaw
 from macgym.errors import require_count
 from macgym.law.curve import LN4
-
-#: The part of each layer that is always shared equally, so that no terminal's price jumps.
-_EQUAL_PART = 1e-3
+from macgym.law.slot import IDEAL, Slots, Tariff
 
 
 class DifferentiableBuffer:
@@ -52,6 +52,11 @@ class DifferentiableBuffer:
     def steady_rates(self) -> Tensor:
         """The steady rate that meets each deadline. The largest is the robust rate."""
         return self.owed / self._slots
+
+    @property
+    def held(self) -> Tensor:
+        """All the bits in each buffer. After `send`, these are the bits that are carried."""
+        return self.owed[..., -1]
 
     def arrive(self, bits: Tensor) -> None:
         """Add an arrival to each buffer.
@@ -133,7 +138,7 @@ class DifferentiableLaw(torch.nn.Module):
     def shares(self) -> Tensor:
         """A row for each layer and a column for each terminal."""
         free = torch.softmax(self.logits.double(), 1)
-        return (1 - _EQUAL_PART) * free + _EQUAL_PART / self.logits.shape[1]
+        return (1 - EQUAL_PART) * free + EQUAL_PART / self.logits.shape[1]
 
     def forward(self, rates: Tensor) -> Tensor:
         """Price some rates.
@@ -147,22 +152,74 @@ class DifferentiableLaw(torch.nn.Module):
         Raises:
             InputError: The first axis does not have an entry for each terminal.
         """
-        layers, terminals = self.logits.shape
+        terminals = self.logits.shape[1]
         if rates.shape[:1] != (terminals,):
             raise InputError(
                 f"rates needs a first axis of {terminals} terminals, not the shape "
                 f"{tuple(rates.shape)}"
             )
-        pad, flat = torch.nn.functional.pad, rates.double().reshape(terminals, -1).contiguous()
-        shares = pad(self.shares.T, (0, 1), value=1 / terminals)
-        heights = self.thickness * torch.arange(layers + 1, dtype=flat.dtype, device=flat.device)
-        costs = shares * 4**heights
-        edges = pad(shares[:, :-1].cumsum(1) * self.thickness, (1, 0)).contiguous()
-        below = pad(costs[:, :-1].cumsum(1) * (4**self.thickness - 1), (1, 0))
-        layer = (torch.searchsorted(edges, flat, right=True) - 1).clamp_(min=0)
+        flat = rates.double().reshape(terminals, -1).contiguous()
+        shares, costs, edges, below = self._pieces()
+        layer = _last_at_most(edges, flat)
         climb = (flat - edges.gather(1, layer)) / shares.gather(1, layer)
         received = below.gather(1, layer) + costs.gather(1, layer) * torch.expm1(LN4 * climb)
         return received.reshape(rates.shape)
+
+    def play(
+        self,
+        rates: Tensor,
+        gains: Tensor,
+        tariffs: Sequence[Tariff] | None = None,
+        carried: Tensor | float = 0.0,
+    ) -> Slots:
+        """The slot rule of `macgym.law.slot`, with gradients.
+
+        Args:
+            rates: What leaves the buffers. The first axis is the terminal.
+            gains: The power gains, in the same shape.
+            tariffs: Each terminal's power limit and prices. By default the radios are ideal.
+            carried: What stays in the buffers.
+
+        Returns:
+            Tensors of what is `sent` and `lost`, the `power` and the `cost`, all unweighted.
+
+        Raises:
+            InputError: There is not a tariff and a row of rates for each terminal.
+        """
+        terminals = self.logits.shape[1]
+        tariffs = [IDEAL] * terminals if tariffs is None else tariffs
+        if not len(tariffs) == len(rates) == terminals:
+            raise InputError(f"each of the {terminals} terminals needs a tariff and a row of rates")
+        rates, gains = rates.double(), gains.double()
+        sent = torch.stack(list(map(self._sent, range(terminals), tariffs, rates, gains)))
+        power, lost = self(sent) / gains, rates - sent
+        prices = rates.new_tensor(tariffs).reshape(terminals, 3, *[1] * (rates.ndim - 1))
+        cost = power + torch.where(lost > 0, prices[:, 1], 0) * lost + prices[:, 2] * carried
+        return Slots(sent, power, lost, cost)
+
+    def _sent(self, terminal: int, tariff: Tariff, rates: Tensor, gains: Tensor) -> Tensor:
+        if tariff.max_power == tariff.loss_price == math.inf:
+            return rates
+        shares, costs, edges, below = (each[terminal] for each in self._pieces())
+        if tariff.max_power < math.inf:
+            layer = _last_at_most(below, tariff.max_power * gains)
+            climb = torch.log1p((tariff.max_power * gains - below[layer]) / costs[layer]) / LN4
+            rates = torch.minimum(rates, edges[layer] + shares[layer] * climb)
+        if tariff.loss_price < math.inf:
+            height = (torch.log(tariff.loss_price * gains / LN4) / LN4).clamp(min=0)
+            layer = (height / self.thickness).long().clamp(max=len(edges) - 1)
+            climb = height - self.thickness * layer.double()
+            rates = torch.minimum(rates, edges[layer] + shares[layer] * climb)
+        return rates
+
+    def _pieces(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """By terminal and layer: the share, that times 4**height, and the rate and power below."""
+        (layers, terminals), pad = self.logits.shape, torch.nn.functional.pad
+        shares = pad(self.shares.T, (0, 1), value=1 / terminals)
+        steps = torch.arange(layers + 1, dtype=shares.dtype, device=shares.device)
+        costs = shares * 4 ** (self.thickness * steps)
+        edges = pad(shares[:, :-1].cumsum(1) * self.thickness, (1, 0))
+        return shares, costs, edges, pad(costs[:, :-1].cumsum(1) * (4**self.thickness - 1), (1, 0))
 
     def export(self) -> SharedLaw:
         """The law as it stands.
@@ -171,3 +228,8 @@ class DifferentiableLaw(torch.nn.Module):
             The same law without torch, for `macgym.evaluate` and the environments.
         """
         return SharedLaw(self.shares.detach().cpu().numpy(), self.thickness)
+
+
+def _last_at_most(rising: Tensor, values: Tensor) -> Tensor:
+    after = torch.searchsorted(rising.contiguous(), values.contiguous(), right=True)
+    return (after - 1).clamp_(min=0)

@@ -1,63 +1,270 @@
-"""The gradient of the power along recorded windows.
+"""One terminal's cost along sampled windows, and its gradient.
 
-Sending a bit more changes the future through one number: how far ahead the terminal is. So the
-buffer needs no graph of its own. Autograd differentiates the networks and the law for all slots
-at once, and one backward sweep over the slots joins the two. The result is that of autograd
-through `DifferentiableBuffer`, at a cost that does not grow with the length of a window.
+Sending a bit more changes the future through one number: how far ahead the terminal is. So a window
+is played forwards, and one backward sweep gives what a bit more in each slot adds to the cost of
+all slots. The result is that of autograd through `differentiable`, many times faster.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from agents.pathwise.differentiable import DifferentiableLaw
-from macgym.support.arrays import Floats, compiled
+from agents.pathwise.lanes import LANES, gated, load, plus, product, spread, store, times, total
+from agents.pathwise.scheduler import FIXED_FEATURES, ROBUST, Ceiling, View, Weights, ask, observe
+from macgym.law.curve import LN4, Curve, height_at, rate_receiving
+from macgym.law.slot import Tariff, most_sent
+from macgym.support.arrays import Floats, Ints, compiled
 
-
-class Priced(NamedTuple):
-    """A total `power`, and its derivative in each rate (`prices`) and in the law's `logits`."""
-
-    power: float
-    prices: Floats
-    logits: torch.Tensor
+#: The entries of `Sums.totals`. `BILL` is what was sent, at the price of each slot's last bit.
+ARRIVED, LOST, CARRIED, BILL = range(4)
 
 
-def price(law: DifferentiableLaw, rates: Floats, worth: Floats) -> Priced:
-    """Differentiate the power of some rates, holding all other rates fixed.
+class Sweep(NamedTuple):
+    """How windows are differentiated. With only `thickness` given, the gradient is exact.
 
     Args:
-        law: What prices them.
-        rates: The first axis is the terminal.
-        worth: Each rate's weight over its gain.
-
-    Returns:
-        The power and its derivatives.
+        thickness: That of the law's layers.
+        edge: A window starts empty and ends early, so this many slots at its start only fill the
+            buffer, and as many at its end only pass on what earlier rates cost.
+        pull: An output that was cut off has no gradient. This draws it back, so that it is tried.
+        damped: Take it that a slot makes up for 0 to 1 of a bit that was not sent before, as the
+            best scheduler does, and that a bit left at the end costs the last price. That keeps
+            the sweep stable.
     """
-    sent = torch.from_numpy(rates).requires_grad_()
-    power = (law(sent) * torch.from_numpy(worth)).sum()
-    prices, logits = torch.autograd.grad(power, [sent, law.logits])
-    return Priced(power.item(), prices.numpy(), logits)
+
+    thickness: float
+    edge: int = 0
+    pull: float = 0.0
+    damped: bool = False
+
+
+class Sums(NamedTuple):
+    """What `differentiate` adds to, in double precision.
+
+    Args:
+        gradient: The cost's derivatives, in the shapes of the padded weights.
+        tops: For each layer, and last for all above them, three sums over the slots that fill up
+            to a height `h` in it: of what received power is worth, and of that times `4**h` and
+            times `h * 4**h`.
+        totals: Indexed by `ARRIVED`, `LOST`, `CARRIED` and `BILL`.
+    """
+
+    gradient: Weights
+    tops: Floats
+    totals: Floats
+
+
+class Tape(NamedTuple):
+    """What is kept of a window between its two passes.
+
+    `owed` is all that has arrived, by the slot before which it is due. `slots` has the columns
+    `_SENT` and so on. A slot in which the network was asked has a place in `rows`, and such a row
+    in the other arrays: the network's layers, and the output's derivatives in them.
+    """
+
+    owed: Floats
+    slots: Floats
+    rows: Ints
+    signals: Floats
+    inputs: Floats
+    lower: Floats
+    upper: Floats
+    to_inputs: Floats
+    to_lower: Floats
+    to_upper: Floats
+
+    @classmethod
+    def of(cls, slots: int, deadline: int, inputs: int, width: int) -> "Tape":
+        """Room for windows of this many slots, and for padded networks of this size."""
+        columns = (), *[(inputs,), (width,), (width,)] * 2
+        layers = (np.zeros((slots + 1, *each), np.float32) for each in columns)
+        return cls(np.zeros(slots + deadline), np.zeros((slots, 8)), np.zeros(slots, int), *layers)
+
+
+#: `_FOLLOW` is how the rate follows the network's wish, and `_CATCH` how much less a rate that
+#: does not is sent for a bit more that was sent before.
+_SENT, _EXCESS, _FOLLOW, _CATCH, _TIGHTEST, _PRICE, _HEIGHT, _CAPPED = range(8)
+
+
+def differentiate(
+    view: View,
+    weights: Weights,
+    ceiling: Ceiling,
+    sweep: Sweep,
+    windows: tuple[Floats, Floats],
+    tape: Tape,
+    sums: Sums,
+) -> None:
+    """Play windows of arrivals and gains, a row each, and add their cost's gradient to `sums`."""
+    steadies = np.zeros(len(weights.direct), np.float32)
+    steadies[FIXED_FEATURES:][: len(view.horizons)] = 1 / view.horizons
+    turned = weights._replace(first=weights.first.T.copy(), second=weights.second.T.copy())
+    _differentiate(view, weights, turned, steadies, ceiling, sweep, *windows, tape, sums)
 
 
 @compiled
-def marginal_costs(prices: Floats, catching_up: Floats, last: Floats) -> Floats:
-    """What a bit more in each slot adds to the power of its window, later slots included.
+def _differentiate(
+    view: View,
+    weights: Weights,
+    turned: Weights,
+    steadies: Floats,
+    ceiling: Ceiling,
+    sweep: Sweep,
+    arrivals: Floats,
+    gains: Floats,
+    tape: Tape,
+    sums: Sums,
+) -> None:
+    for window in range(len(gains)):
+        path = arrivals[window], gains[window]
+        rows, scale = _forward(view, weights, ceiling, sweep.edge, path, tape, sums.totals)
+        _backward(turned, steadies, ceiling.tariff, sweep, scale, path[1], tape, sums.tops)
+        _add_gradient(tape, rows, scale * view.rate_unit, sums.gradient)
 
-    Args:
-        prices: The derivative of each slot's own power, by terminal, slot and window.
-        catching_up: How much less each slot sends for a bit more that was sent before it.
-        last: What a bit costs that is left at the end, by terminal and window.
 
-    Returns:
-        The costs, in the shape of `prices`.
+@compiled
+def _forward(
+    view: View,
+    weights: Weights,
+    ceiling: Ceiling,
+    edge: int,
+    path: tuple[Floats, Floats],
+    tape: Tape,
+    totals: Floats,
+) -> tuple[int, float]:
+    """Play a window from an empty buffer. Return how many rows count, and the highest price."""
+    (curve, tariff, leak), (arrivals, gains), deadline = ceiling, path, view.horizons[-1]
+    owed, slots, rows, _, inputs, lower, upper = tape[:7]
+    lossy = tariff.max_power < math.inf or tariff.loss_price < math.inf
+    row, counted, gone, dearest = np.int64(0), 0, 0.0, tariff.delay_price + 1e-300
+    for slot in range(deadline):
+        owed[slot] = 0.0
+    for slot in range(len(gains)):
+        gain, newest = gains[slot], slot + deadline
+        owed[newest] = owed[newest - 1] + arrivals[slot]
+        due, held = max(owed[slot + 1] - gone, 0.0), owed[newest] - gone
+        most = most_sent(curve, tariff, gain) if lossy and held > 0 else math.inf
+        rate, follow, catch, rows[slot] = due, 0.0, 1.0 if due > 0 else 0.0, -1
+        if held > due and (leak > 0 or due < most):
+            slots[slot, _TIGHTEST] = observe(view, owed, slot, gone, gain, inputs, row)
+            wish = ask(weights, inputs, lower, upper, row) * view.rate_unit
+            rate, follow = (most + leak * (wish - most), leak) if wish > most else (wish, 1.0)
+            if rate >= held:
+                rate, follow, catch = held, 0.0, 1.0
+            elif rate <= due:
+                rate, follow = due, 0.0
+            else:
+                catch = 0.0
+            slots[slot, _EXCESS] = (wish - rate) / view.rate_unit
+            if slot >= edge:
+                rows[slot], row = row, row + 1
+        # Exact ends, so that rounding leaves no crumbs.
+        gone = owed[newest] if rate == held else max(gone + rate, owed[slot + 1])
+        sent, price = min(rate, most), 0.0
+        if slot >= edge and held > 0:
+            slots[slot, _HEIGHT] = height = height_at(curve, sent)
+            price = LN4 * math.exp(LN4 * height) / gain
+            totals[ARRIVED] += arrivals[slot]
+            totals[LOST] += rate - sent
+            totals[CARRIED] += held - rate
+            totals[BILL] += sent * price
+            slots[slot, _CAPPED] = rate >= most and _at_most_power(curve, tariff, most, gain)
+            price = tariff.loss_price if rate > most else price
+        slots[slot, _SENT], slots[slot, _PRICE], dearest = sent, price, max(dearest, price)
+        slots[slot, _FOLLOW], slots[slot, _CATCH] = follow, catch
+        if slot < len(gains) - edge:
+            counted = row
+    return counted, dearest
+
+
+@compiled
+def _at_most_power(curve: Curve, tariff: Tariff, most: float, gain: float) -> bool:
+    return tariff.max_power < math.inf and most >= rate_receiving(curve, tariff.max_power * gain)
+
+
+@compiled
+def _backward(
+    turned: Weights,
+    steadies: Floats,
+    tariff: Tariff,
+    sweep: Sweep,
+    scale: float,
+    gains: Floats,
+    tape: Tape,
+    tops: Floats,
+) -> None:
+    """Find what a higher output adds to the cost in each row, over `scale`, and add to `tops`."""
+    _, slots, rows, signals, inputs, lower, upper, to_inputs, to_lower, to_upper = tape
+    (first, second, _, last, direct), (thickness, edge, pull, damped) = turned, sweep
+    width, count = first.shape
+    # What the rest of the window saves for a bit more that has left by then.
+    saved = slots[-1, _PRICE] if damped else 0.0
+    for slot in range(len(gains) - 1, edge - 1, -1):
+        row, price = rows[slot], slots[slot, _PRICE]
+        follow, catch = slots[slot, _FOLLOW], slots[slot, _CATCH]
+        saved += tariff.delay_price
+        marginal = price - saved
+        if slots[slot, _SENT] > 0:
+            height = slots[slot, _HEIGHT]
+            worth, cost = 1 / gains[slot], math.exp(LN4 * height)
+            if slots[slot, _CAPPED]:  # Cheaper layers then buy bits, and save no power.
+                worth = (tariff.loss_price if catch else saved + follow * marginal) / (LN4 * cost)
+            layer = min(int(height / thickness), len(tops) - 1)
+            tops[layer, 0] += worth
+            tops[layer, 1] += worth * cost
+            tops[layer, 2] += worth * cost * height
+        if row >= 0:
+            signals[row] = (follow * marginal + pull * price * slots[slot, _EXCESS]) / scale
+            start = row * width
+            for at in range(0, width, LANES):
+                store(to_upper, start + at, gated(load(last, at), load(upper, start + at)))
+            for at in range(0, width, LANES):
+                back = product(to_upper, start, 1, width, second, at, width)
+                store(to_lower, start + at, gated(back, load(lower, start + at)))
+            if follow > 0:
+                slope = 0.0
+                for at in range(0, count, LANES):
+                    back = product(to_lower, start, 1, width, first, at, count)
+                    back = plus(back, load(direct, at))
+                    store(to_inputs, at, back)
+                    steady = gated(load(steadies, at), load(inputs, row * count + at))
+                    slope += total(times(steady, back))
+                slope += to_inputs[0, ROBUST] / slots[slot, _TIGHTEST]
+                catch = follow * (min(max(slope, 0.0), 1.0) if damped else slope)
+        saved += catch * marginal
+
+
+@compiled
+def _add_gradient(tape: Tape, rows: int, scale: float, into: Weights) -> None:
+    """Add the derivatives of the first outputs, each times its signal and `scale`."""
+    _, _, _, signals, inputs, lower, upper, part, to_lower, to_upper = tape
+    width, even = lower.shape[1], rows + rows % 2
+    signals[rows] = 0
+    for whole, layer in ((into.bias, to_upper), (into.last, upper), (into.direct, inputs)):
+        for at in range(0, len(whole), LANES):
+            store(part, 0, product(signals, 0, 1, even, layer, at, len(whole)))
+            for lane in range(LANES):
+                whole[at + lane] += scale * part[0, lane]
+    for matrix, layer, back in ((into.first, inputs, to_lower), (into.second, lower, to_upper)):
+        for at in range(0, width, LANES):
+            for row in range(even):
+                place = row * width + at
+                store(back, place, times(spread(signals, row), load(back, place)))
+            for source in range(len(matrix)):
+                store(part, 0, product(layer, source, len(matrix), even, back, at, width))
+                for lane in range(LANES):
+                    matrix[source, at + lane] += scale * part[0, lane]
+
+
+def bids(tops: Floats, thickness: float) -> Floats:
+    """What each terminal would save for a larger share of each layer, from its `Sums.tops`.
+
+    A slot that fills up to the height `h` gains `c(h) - c(x)` for each bit that it gets at a lower
+    height `x`, where `c(x) = ln 4 * 4**x`. This is that, integrated over each layer.
     """
-    terminals, slots, windows = prices.shape
-    costs, saved = np.empty(prices.shape), last.copy()
-    for terminal in range(terminals):
-        for slot in range(slots - 1, -1, -1):
-            for window in range(windows):
-                cost = prices[terminal, slot, window] - saved[terminal, window]
-                costs[terminal, slot, window] = cost
-                saved[terminal, window] += catching_up[terminal, slot, window] * cost
-    return costs
+    worth, top, moment = np.moveaxis(tops, -1, 0)
+    floors = thickness * np.arange(worth.shape[-1])
+    inside = LN4 * (moment - floors * top) - (top - 4**floors * worth)
+    worth, top = (np.cumsum(each[..., :0:-1], -1)[..., ::-1] for each in (worth, top))
+    return np.asarray(inside[..., :-1] + LN4 * thickness * top - np.diff(4**floors) * worth)

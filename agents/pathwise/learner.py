@@ -1,61 +1,63 @@
-"""The pathwise agent: every terminal's scheduler and the law, learned together."""
+"""The pathwise agent: every terminal's scheduler, the law and the prices, learned together."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Hashable, Mapping, Sequence
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-import torch
 
 from agents.learner import Task
-from agents.pathwise.finish import finished_law
-from agents.pathwise.gradient import marginal_costs, price
-from agents.pathwise.network import Networks
+from agents.pathwise.finish import Trimmed, finished_law, played, trimmed
+from agents.pathwise.gradient import BILL, Sums, Sweep, Tape, differentiate
+from agents.pathwise.multipliers import Multipliers, refusal
+from agents.pathwise.network import Networks, first_weights
 from agents.pathwise.samples import Sampler
-from agents.pathwise.scheduler import (
-    FIXED_FEATURES,
-    ROBUST,
-    PathwiseScheduler,
-    Rollout,
-    Weights,
-    roll_out,
-)
-from agents.pathwise.start import views_and_law
+from agents.pathwise.scheduler import FIXED_FEATURES, Ceiling, PathwiseScheduler, Weights
+from agents.pathwise.start import Sample, Start, equal_shares, first_shares, still_fits
 from agents.store.archive import pack, unpack
-from macgym import InputError, Law, LimitError, Scheduler
+from macgym import InputError, Law, LimitError, Scenario, Scheduler, SharedLaw
 from macgym.errors import require_count, unknown
-from macgym.sources.paths import SamplePath
+from macgym.law.slot import IDEAL, CostCurve
+from macgym.scenario import ScenarioLike
 from macgym.support.arrays import Floats
 
 _SCALING_SLOTS = 1 << 16
-_FINISHING_SLOTS = 1 << 19
+_SORTED_SLOTS = 1 << 19
+_TRIMMING_SLOTS = 1 << 22
 _WARM_UP_UPDATES = 20
 #: A gradient is cut to this many times its usual length.
 _CLIP = 4.0
-#: An output past the legal range has no gradient. This draws it back, so that it can be tried.
 _PULL = 0.05
 _COUNTS = {"width": 4096, "batch_size": 1 << 20, "layers": 100_000}
 
 
-class Pathwise:
-    """Descends the gradient of the power along sampled windows of slots.
+class Scheme(NamedTuple):
+    """The `schedulers`, their `law` with its prices, and a `refusal` if a limit is out of reach."""
 
-    It sees samples of the arrivals and gains, the deadlines and the weights. It never reads a
-    probability, nor the task's `law` or `index`.
+    schedulers: list[Scheduler]
+    law: Law
+    refusal: str | None = None
+
+
+class Pathwise:
+    """Descends the gradient of the cost along sampled windows of slots.
+
+    It sees samples of the arrivals and gains, the deadlines, weights and radios, and which
+    terminals are alike: those share one network. It never reads a probability.
 
     Args:
         task: Its hyperparameters are `width` (units in each of two hidden layers), `batch_size`
             (slots of each terminal in an update), `learning_rate`, `law_learning_rate`, `layers`
-            (of the law) and `jitter` (see `Sampler`).
+            (of the law) and `jitter` (see `Sampler`). Its `index` and `law` play no part.
+        start: What to go on from.
 
     Raises:
         InputError: A hyperparameter is unknown or out of range.
     """
 
     defaults: ClassVar[dict[str, Any]] = {
-        "width": 32,
+        "width": 16,
         "batch_size": 2048,
         "learning_rate": 0.01,
         "law_learning_rate": 0.15,
@@ -63,140 +65,279 @@ class Pathwise:
         "jitter": 0.1,
     }
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, start: Start | None = None) -> None:
         self._task, self._chosen = task, _checked(self.defaults, task.hyperparameters)
-        terminals, generator = task.scenario.terminals, np.random.default_rng(task.seed)
-        deadline = max(terminal.deadline for terminal in terminals)
-        # A window starts empty and ends early, so the slots at its edges teach nothing.
+        self._scenario, start = task.scenario.stated, start or Start()
+        #: Each terminal's kind, and the first terminal of each kind.
+        self._kinds, self._firsts = _kinds(
+            [
+                (terminal.key, start.law.key(index) if start.law and not start.learn_law else None)
+                for index, terminal in enumerate(self._scenario.terminals)
+            ]
+        )
+        self._terminals = [self._scenario.terminals[index] for index in self._firsts]
+        deadline = max(terminal.deadline for terminal in self._terminals)
         self._edge, self._slots = 3 * deadline // 2 + 2, max(64, 12 * deadline)
         self._windows = max(2, round(self._chosen["batch_size"] / self._slots))
-        sample = self._sampler(generator).windows(self._slots, 1 + _SCALING_SLOTS // self._slots)
-        self._views, self._law = views_and_law(task.scenario, *sample, self._chosen["layers"])
+        self._updates = np.zeros((), int)
+        self._begin(start)
+
+    def _begin(self, start: Start) -> None:
+        self._start, generator = start, np.random.default_rng(self._task.seed)
+        sampler, counts = self._sampler(generator), np.bincount(self._kinds)
+        samples = [
+            Sample.of(
+                terminal, *sampler.windows(kind, self._slots, 1 + _SCALING_SLOTS // self._slots)
+            )
+            for kind, terminal in enumerate(self._terminals)
+        ]
+        self._views, weights = [sample.view() for sample in samples], []
         inputs = FIXED_FEATURES + max(len(view.horizons) for view in self._views)
-        direct = np.tile(np.eye(inputs)[ROBUST], (len(terminals), 1))
-        self._networks = Networks(direct, self._chosen["width"], generator)
-        self._parameters = [*self._networks.parameters(), self._law.logits]
-        groups = [{"params": self._parameters[:-1]}, {"params": self._parameters[-1:]}]
-        self._optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99), eps=1e-12, fused=True)
-        self._worth = np.array([terminal.weight for terminal in terminals])[:, None, None]
-        shape = (len(terminals), self._slots, self._windows)
-        self._rollout = Rollout(np.zeros((*shape, inputs), np.float32), *np.zeros((3, *shape)))
-        self._updates = 0
-        self._finished: Law | None = None
-        #: Running figures for each network and, last, for the law: the logarithm of its prices
-        #: or power, and the length of its gradient.
-        self._levels, self._lengths = np.zeros((2, len(terminals) + 1))
+        for kind, index in enumerate(self._firsts):
+            if known := still_fits(
+                start.schedulers[index] if start.schedulers else None, self._views[kind]
+            ):
+                self._views[kind] = known.view
+            weights.append(
+                known.weights if known else first_weights(inputs, self._chosen["width"], generator)
+            )
+        self._networks = Networks(weights)
+        costs = [start.law.cost_curve(index) for index in self._firsts] if start.law else None
+        curves = costs and [cost.curve for cost in costs]
+        self._shares = first_shares(samples, counts, self._chosen["layers"], curves)
+        self._fixed = None if start.learn_law else curves
+        tariffs = [cost.tariff for cost in costs] if costs else [IDEAL] * len(samples)
+        for kind, curve in enumerate(self._fixed or self._shares.curves()):
+            tariffs[kind] = samples[kind].tariff(curve, tariffs[kind], start.learn_prices)
+        self._prices = Multipliers(self._terminals, counts, tariffs, start.learn_prices)
+        #: Running figures for each network and, last, for the law: the logarithm of its bill, and
+        #: the length of its gradient.
+        self._levels, self._lengths = np.zeros((2, len(samples) + 1))
+        self._scheme: Scheme | None = None
 
     @property
     def steps_done(self) -> int:
         """The slots that each terminal has played."""
-        return self._updates * self._slots * self._windows
+        return int(self._updates) * self._slots * self._windows
 
     @property
     def law(self) -> Law:
         """The law that has been learned so far. At the end it may be the sort of fresh samples."""
-        if self.steps_done < self._task.steps or not self._chosen["law_learning_rate"]:
-            return self._law.export()
-        self._finished = self._finished or self._last_law()
-        return self._finished
+        return self.scheme().law
 
     def schedulers(self) -> list[Scheduler]:
         """What each terminal has learned so far."""
-        return [
-            PathwiseScheduler(view, Weights(*map(np.copy, self._networks.weights(index))))
-            for index, view in enumerate(self._views)
-        ]
+        return list(self.scheme().schedulers)
+
+    def scheme(self, finished: bool = False) -> Scheme:
+        """What has been learned. After all steps, or if `finished`, it gets its last touches."""
+        if finished or self._scheme is None:
+            self._scheme = self._built(finished or self.steps_done >= self._task.steps)
+        return self._scheme
 
     def learn(self, until: int, seeds: Sequence[int]) -> None:
+        """`advance`, and at the end raise `LimitError` if a limit has proved out of reach."""
+        self.advance(until, seeds)
+        if until >= self._task.steps and (reason := self.scheme().refusal):
+            raise LimitError(reason)
+
+    def advance(self, until: int, seeds: Sequence[int]) -> None:
         """Update on fresh windows, drawn from `seeds`, until `until` steps are done."""
-        sampler = self._sampler(np.random.default_rng(seeds))
-        weights = [self._networks.weights(index) for index in range(len(self._views))]
-        records = [Rollout(*parts) for parts in zip(*self._rollout, strict=True)]
-        with _one_thread(), torch.enable_grad():
-            while self.steps_done < until:
-                arrivals, gains = sampler.windows(self._slots, self._windows)
-                for own in zip(self._views, weights, arrivals, gains, records, strict=True):
-                    roll_out(*own)
-                self._update(gains)
+        sampler, networks = self._sampler(np.random.default_rng(seeds)), self._networks
+        kinds, sweep = len(self._views), Sweep(self._shares.thickness, self._edge, _PULL, True)
+        tops, totals = np.zeros((kinds, self._chosen["layers"] + 1, 3)), np.zeros((kinds, 4))
+        weights = [Weights(*parts) for parts in zip(*networks.padded, strict=True)]
+        gradients = (Weights(*parts) for parts in zip(*networks.gradient, strict=True))
+        sums = list(map(Sums, gradients, tops, totals))
+        deadline = max(terminal.deadline for terminal in self._terminals)
+        tape = Tape.of(self._slots, deadline, *weights[0].first.shape)
+        while self.steps_done < until:
+            tops[:], totals[:] = 0, 0
+            for kind, ceiling in enumerate(self._ceilings()):
+                windows = sampler.windows(kind, self._slots, self._windows)
+                differentiate(
+                    self._views[kind], weights[kind], ceiling, sweep, windows, tape, sums[kind]
+                )
+            self._update(tops, totals)
 
     def save(self) -> list[dict[str, bytes]]:
         """Each terminal's files for `load`. The first terminal's hold everything."""
-        state = {"updates": self._updates, "levels": self._levels, "lengths": self._lengths}
-        for place, parameter in enumerate(self._parameters):
-            tensors = {"value": parameter.detach(), **self._optimizer.state.get(parameter, {})}
-            state.update({f"{name}_{place}": each.numpy() for name, each in tensors.items()})
-        return [{"state.npz": pack(state)}, *({} for _ in self._views[1:])]
+        return [{"state.npz": pack(self._state())}, *({} for _ in self._kinds[1:])]
 
     def load(self, files: Sequence[Mapping[str, bytes]]) -> None:
         """Go back to what `save` gave."""
-        state = unpack(files[0]["state.npz"])
-        self._updates, self._finished = int(state["updates"]), None
-        self._levels, self._lengths = state["levels"], state["lengths"]
-        for place, parameter in enumerate(self._parameters):
-            parameter.data.copy_(torch.from_numpy(state[f"value_{place}"]))
-            self._optimizer.state[parameter] = {
-                name: torch.tensor(state[f"{name}_{place}"])
-                for name in ("step", "exp_avg", "exp_avg_sq")
-                if self._updates
-            }
+        saved, self._scheme = unpack(files[0]["state.npz"]), None
+        if "value_0" in saved:  # Format 2 had another optimiser, so only what it learned is kept.
+            pairs = zip(files, self._scenario.terminals, strict=True)
+            known = [
+                PathwiseScheduler.from_arrays(unpack(own["scheduler.npz"]), each)
+                for own, each in pairs
+            ]
+            self._begin(Start(known, self._task.law))
+            self._updates[...] = saved["updates"]
+            return
+        for name, array in self._state().items():
+            array[...] = saved[name]
+        self._networks.refresh()
 
-    def _last_law(self) -> Law:
-        sampler = self._sampler(np.random.default_rng([self._task.seed, self._task.steps]))
-        count = max(2, min(_FINISHING_SLOTS, self._task.steps // 8) // self._slots)
-        arrivals, gains = sampler.windows(self._slots, count)
-        terminals, rates = self._task.scenario.terminals, np.empty(arrivals.shape)
-        for index, scheduler in enumerate(self.schedulers()):
-            for window in range(count):
-                path = SamplePath(arrivals[index, :, window], gains[index, :, window])
-                rates[index, :, window] = scheduler.run(terminals[index], path)
-        weights, edge = self._worth.ravel().tolist(), self._edge
-        return finished_law(self._law.export(), weights, rates[:, edge:], gains[:, edge:])
+    def _state(self) -> dict[str, Any]:
+        """Every array that learning changes."""
+        state = {"updates": self._updates, "levels": self._levels, "lengths": self._lengths}
+        parts = [*self._networks.optimizers, self._shares.optimizer]
+        for place, part in enumerate(parts):
+            state.update({f"{place}.{name}": array for name, array in vars(part).items()})
+        return {**state, **self._prices.state()}
 
     def _sampler(self, generator: np.random.Generator) -> Sampler:
-        return Sampler(self._task, self._chosen["jitter"], generator)
+        return Sampler(self._terminals, self._task, self._chosen["jitter"], generator)
 
-    def _update(self, gains: Floats) -> None:
-        edge, (features, sent, excess, catching_up) = self._edge, self._rollout
-        priced = price(self._law, sent[:, edge:], self._worth / gains[:, edge:])
-        totals = np.append(priced.prices.sum(axis=(1, 2)), priced.power + 1e-300)
-        if not np.isfinite(totals).all():
+    def _ceilings(self) -> list[Ceiling]:
+        curves, deadlines = (
+            self._fixed or self._shares.curves(),
+            (each.deadline for each in self._terminals),
+        )
+        return list(map(Ceiling.of, curves, self._prices.tariffs(), deadlines))
+
+    def _update(self, tops: Floats, totals: Floats) -> None:
+        bills = np.append(totals[:, BILL], self._prices.weights @ totals[:, BILL]) + 1e-300
+        # Dividing by the batch's own bill would play down the rare and dear slots.
+        self._levels += (np.log(bills) - self._levels) * np.where(self._lengths > 0, 0.05, 1)
+        scales = np.maximum(np.exp(self._levels), bills / 1e6)
+        law = self._shares.gradient(tops * (self._prices.own_weights / scales[-1])[:, None, None])
+        lengths = np.append(self._networks.lengths(scales[:-1]), np.linalg.norm(law)) + 1e-30
+        if not np.isfinite(lengths).all():
             raise LimitError(
                 "the power overflowed in training. Scale the `arrivals` down, or lower "
                 "learning_rate in `hyperparameters`."
             )
-        # Dividing by the batch's own power would play down the rare and dear slots.
-        self._levels += (np.log(totals) - self._levels) * (0.05 if self._updates else 1)
-        scales = np.maximum(np.exp(self._levels), totals / 1e6)
-        prices = priced.prices / scales[:-1, None, None]
-        # The best scheduler catches up by 0 to 1, and within that range the sweep is stable.
-        costs = marginal_costs(prices, catching_up[:, edge:].clip(0, 1), prices[:, -1])[:, :-edge]
-        excess = excess[:, edge:-edge]
-        pull = _PULL * prices[:, :-edge] * np.nan_to_num(excess)
-        costs = np.where(excess == 0, costs, pull)
-        asked = self._networks(torch.from_numpy(features[:, edge:-edge]).flatten(1, 2))
-        signal = torch.from_numpy(costs.astype(np.float32)).flatten(1)
-        gradients = torch.autograd.grad(asked, self._parameters[:-1], signal)
-        self._step(gradients, priced.logits / scales[-1])
-
-    def _step(self, networks: Sequence[torch.Tensor], law: torch.Tensor) -> None:
-        own = torch.cat([part.flatten(1) for part in networks], 1).norm(dim=1)
-        lengths = np.append(own.numpy(), law.norm().item()) + 1e-30
         usual = np.where(self._lengths > 1e-20, self._lengths, lengths)
         kept = np.minimum(lengths, _CLIP * usual)
-        self._lengths = usual + 0.02 * (kept - usual)
-        if (kept < lengths).any():
-            factors = torch.from_numpy(kept / lengths)
-            law, own = law * factors[-1], factors[:-1].float()
-            networks = [part * own.view(-1, *[1] * (part.ndim - 1)) for part in networks]
-        for parameter, gradient in zip(self._parameters, (*networks, law), strict=True):
-            parameter.grad = gradient.contiguous()
-        decay = (1 + math.cos(math.pi * self.steps_done / self._task.steps)) / 2
-        self._updates, self._finished = self._updates + 1, None
-        pace = decay * min(self._updates / _WARM_UP_UPDATES, 1)
-        names = ("learning_rate", "law_learning_rate")
-        for group, name in zip(self._optimizer.param_groups, names, strict=True):
-            group["lr"] = pace * self._chosen[name]
-        self._optimizer.step()
+        self._lengths[:], factors = usual + 0.02 * (kept - usual), kept / lengths
+        decay = (1 + math.cos(math.pi * min(self.steps_done / self._task.steps, 1))) / 2
+        self._updates += 1
+        self._scheme, pace = None, decay * min(int(self._updates) / _WARM_UP_UPDATES, 1)
+        self._networks.step(factors[:-1] / scales[:-1], pace * self._chosen["learning_rate"])
+        if not self._fixed:
+            self._shares.optimizer.step(law * factors[-1], pace * self._chosen["law_learning_rate"])
+        self._prices.step(totals, pace, self._task.steps / (self._slots * self._windows))
+
+    def _built(self, finished: bool) -> Scheme:
+        ceilings, law = self._ceilings(), self._start.law or self._task.law
+        schedulers = [
+            PathwiseScheduler(
+                view,
+                self._networks.weights(kind),
+                ceiling if ceiling.tariff[:2] != IDEAL[:2] else None,
+            )
+            for kind, (view, ceiling) in enumerate(zip(self._views, ceilings, strict=True))
+        ]
+        sampler = self._sampler(np.random.default_rng([self._task.seed, self._task.steps]))
+        if not self._fixed:
+            law = SharedLaw(self._shares.table[self._kinds].T, self._shares.thickness)
+            # What a radio loses depends on the law, and the sort knows nothing of that.
+            lossy = any(scheduler.ceiling for scheduler in schedulers)
+            if finished and self._chosen["law_learning_rate"] and not lossy:
+                law = self._sorted(law, schedulers, sampler)
+        tariffs, trims = [ceiling.tariff for ceiling in ceilings], dict[int, Trimmed]()
+        for kind in np.flatnonzero(self._prices.searched.any(1) & finished):
+            slots, index = max(4096, self._slots), self._firsts[kind]
+            count = max(16, min(_TRIMMING_SLOTS, self.steps_done // 2) // slots)
+            cost, windows = (
+                CostCurve(law.curves[index], tariffs[kind]),
+                sampler.windows(kind, slots, count),
+            )
+            trims[index] = trim = trimmed(
+                schedulers[kind], self._terminals[kind], cost, windows, self._edge
+            )
+            schedulers[kind], tariffs[kind] = trim.scheduler, trim.cost.tariff
+        missed = {
+            index: trim.reached * np.where(trim.missed, 1, np.nan)
+            for index, trim in trims.items()
+            if trim.missed.any()
+        }
+        hopeless = any(self._prices.exhausted[self._kinds[index]] for index in missed)
+        return Scheme(
+            [schedulers[kind] for kind in self._kinds],
+            law.with_tariffs(tariffs[kind] for kind in self._kinds),
+            refusal(self._scenario, missed) if hopeless else None,
+        )
+
+    def _sorted(self, law: Law, schedulers: Sequence[PathwiseScheduler], sampler: Sampler) -> Law:
+        count = max(2, min(_SORTED_SLOTS, self.steps_done // 8) // self._slots)
+        rates, gains = np.empty((2, len(self._kinds), count, self._slots))
+        for index, kind in enumerate(self._kinds):
+            arrivals, gains[index] = sampler.windows(kind, self._slots, count)
+            rates[index] = played(schedulers[kind], self._terminals[kind], arrivals, gains[index])
+        weights = [terminal.weight for terminal in self._scenario.terminals]
+        return finished_law(law, weights, rates[..., self._edge :], gains[..., self._edge :])
+
+
+def learn_pathwise(
+    scenario: ScenarioLike,
+    steps: int,
+    seed: int = 0,
+    *,
+    schedulers: Sequence[Scheduler | None] | None = None,
+    law: Law | None = None,
+    learn_law: bool = True,
+    learn_prices: bool = True,
+    raw: bool = False,
+    hyperparameters: Mapping[str, Any] | None = None,
+) -> Scheme:
+    """Learn schedulers and their law, with no scoring and no files.
+
+    Args:
+        scenario: What to draw from.
+        steps: The slots that each terminal plays.
+        seed: Fixes the first weights and every draw.
+        schedulers: Earlier ones to go on from, which may be for other statistics. One that is no
+            `pathwise` network, or whose scales are far off, starts afresh.
+        law: An earlier law to go on from, with its prices.
+        learn_law: If false, the curves of `law` stay as they are.
+        learn_prices: If false, so do its prices for the scenario's limits.
+        raw: Sample the traces' unrounded readings.
+        hyperparameters: Overrides of `Pathwise.defaults`.
+
+    Returns:
+        The `schedulers` and `law`. A limit that is out of reach is not raised, but named in
+        `refusal`.
+
+    Raises:
+        InputError: An argument is out of range, or does not fit the scenario.
+
+    Example:
+        >>> from agents.pathwise.learner import learn_pathwise
+        >>> first = learn_pathwise("fading-3", 50_000)
+        >>> again = learn_pathwise("fading-3", 50_000, schedulers=first.schedulers, law=first.law)
+        >>> again.law
+        <SharedLaw of 2 terminals, ...>
+    """
+    scenario = Scenario.load(scenario).stated
+    require_count("steps", steps)
+    require_count("seed", seed, least=0)
+    if law is None and not (learn_law and learn_prices):
+        raise InputError("`learn_law=False` and `learn_prices=False` need a `law` to keep")
+    if schedulers is not None and len(schedulers) != len(scenario):
+        raise InputError(f"there are {len(schedulers)} schedulers for {len(scenario)} terminals")
+    start = Start(schedulers, law and law.on(scenario), learn_law, learn_prices)
+    task = Task(
+        scenario,
+        0,
+        start.law or equal_shares(scenario),
+        steps,
+        seed,
+        hyperparameters or {},
+        rates="real",
+        raw=raw,
+    )
+    learner = Pathwise(task, start)
+    learner.advance(steps, [seed, 1])
+    return learner.scheme()
+
+
+def _kinds(keys: Sequence[Hashable]) -> tuple[list[int], list[int]]:
+    distinct = list(dict.fromkeys(keys))
+    return [distinct.index(key) for key in keys], [keys.index(key) for key in distinct]
 
 
 def _checked(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
@@ -209,14 +350,3 @@ def _checked(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str,
         if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) <= most:
             raise InputError(f"{name} must be a number from 0 to {most:,}, not {value!r}")
     return {**defaults, **given}
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """These networks are too small to gain from threads, and one thread makes runs repeat."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)

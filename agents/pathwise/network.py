@@ -1,45 +1,70 @@
-"""All terminals' networks in one torch module, so that one pass serves them all."""
+"""The terminals' networks while they learn."""
+
+from collections.abc import Sequence
 
 import numpy as np
-import torch
-from torch import Tensor
-from torch.nn import Parameter
 
-from agents.pathwise.scheduler import Weights
+from agents.pathwise.optimizer import Soap
+from agents.pathwise.scheduler import ROBUST, Weights
 from macgym.support.arrays import Floats
 
 
-class Networks(torch.nn.Module):
-    """A network for each terminal, as in `Weights`. Each starts as its direct path alone.
+def first_weights(inputs: int, width: int, generator: np.random.Generator) -> Weights:
+    """A network that asks for the robust rate."""
+    first, second = (generator.normal(0, rows**-0.5, (rows, width)) for rows in (inputs, width))
+    parts = first, second, np.zeros(width), np.zeros(width), np.eye(inputs)[ROBUST]
+    return Weights(*(part.astype(np.float32) for part in parts))
+
+
+class Networks:
+    """Networks of one size, stacked along a first axis so that one step moves them all.
 
     Args:
-        direct: The first weights from features to output, a row for each terminal.
-        width: The units in each hidden layer.
-        generator: Draws the hidden weights.
+        weights: What each starts from. Smaller ones get idle inputs and units.
     """
 
-    def __init__(self, direct: Floats, width: int, generator: np.random.Generator) -> None:
-        super().__init__()
-        terminals, inputs = direct.shape
+    def __init__(self, weights: Sequence[Weights]) -> None:
+        inputs, width = np.max([each.first.shape for each in weights], axis=0)
+        self._shapes = [(inputs, width), (width, width), (width,), (width,), (inputs,)]
+        sizes = [part.shape for part in Weights(*map(np.zeros, self._shapes)).padded()]
+        #: The padded weights that compiled code reads, and the gradients that it adds to.
+        self.padded = Weights(*(np.zeros((len(weights), *size), np.float32) for size in sizes))
+        self.gradient = Weights(*(np.zeros(part.shape) for part in self.padded))
+        for index, own in enumerate(weights):
+            for stack, part in zip(self.padded, own, strict=True):
+                stack[(index, *map(slice, part.shape))] = part
+        self.optimizers = [Soap(each.astype(float)) for each in self._matrices(self.padded)]
 
-        def drawn(rows: int) -> Parameter:
-            values = generator.normal(0, rows**-0.5, (terminals, rows, width))
-            return Parameter(torch.tensor(values, dtype=torch.float32))
+    def weights(self, index: int) -> Weights:
+        """A copy of one network."""
+        return Weights(*(part[index].copy() for part in self._trimmed(self.padded)))
 
-        self.first, self.second = drawn(inputs), drawn(width)
-        self.bias = Parameter(torch.zeros(terminals, width, dtype=torch.float32))
-        self.last = Parameter(torch.zeros(terminals, width, dtype=torch.float32))
-        self.direct = Parameter(torch.tensor(direct, dtype=torch.float32))
+    def lengths(self, scales: Floats) -> Floats:
+        """The length of each network's gradient, over its scale."""
+        flat = np.concatenate([part.reshape(len(part), -1) for part in self.gradient], 1)
+        return np.asarray(np.linalg.norm(flat / scales[:, None], axis=1))
 
-    def forward(self, features: Tensor) -> Tensor:
-        """An output for each row of features, which are indexed by terminal, row and column."""
-        columns = features.mT  # With rows along the last axis, the thin products are faster.
-        hidden = torch.bmm(self.first.mT, columns).relu_()
-        hidden = torch.bmm(self.second.mT, hidden).add_(self.bias[..., None]).relu_()
-        return (torch.bmm(self.last[:, None], hidden) + self.direct[:, None] @ columns)[:, 0]
+    def step(self, factors: Floats, rate: float) -> None:
+        """Descend each network's gradient times its factor, and clear the gradients."""
+        for optimizer, gradient in zip(self.optimizers, self._matrices(self.gradient), strict=True):
+            optimizer.step(gradient * factors[:, None, None], rate)
+        for part in self.gradient:
+            part.fill(0)
+        self.refresh()
 
-    def weights(self, terminal: int) -> Weights:
-        """One terminal's weights, as arrays that follow the parameters when those change."""
-        return Weights(
-            *(getattr(self, name).detach().numpy()[terminal] for name in Weights._fields)
-        )
+    def refresh(self) -> None:
+        """Bring `padded` up to date with the optimisers."""
+        (first, second, bias, last, direct) = self._trimmed(self.padded)
+        first[:], middle, output = (optimizer.values for optimizer in self.optimizers)
+        second[:], bias[:] = middle[:, :-1], middle[:, -1]
+        last[:], direct[:] = output[:, : last.shape[1], 0], output[:, last.shape[1] :, 0]
+
+    def _trimmed(self, stacks: Weights) -> list[Floats]:
+        pairs = zip(stacks, self._shapes, strict=True)
+        return [stack[(..., *map(slice, shape))] for stack, shape in pairs]
+
+    def _matrices(self, stacks: Weights) -> list[Floats]:
+        """A matrix for each layer, with a row for each of its inputs."""
+        first, second, bias, last, direct = self._trimmed(stacks)
+        output = np.concatenate([last, direct], 1)[..., None]
+        return [first, np.concatenate([second, bias[:, None]], 1), output]

@@ -1,10 +1,12 @@
 """Windows of arrivals and gains to learn from: all that the pathwise agent knows of a source."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from agents.learner import Task
-from macgym import Distribution
-from macgym.sources.paths import SamplePath, draw_path, new_key
+from macgym import Distribution, Terminal
+from macgym.sources.paths import draw_path, new_key
 from macgym.support.arrays import Floats
 
 #: The slots that one terminal draws at a time.
@@ -18,42 +20,44 @@ class Sampler:
     arrivals and its gains from unrelated places, and is scaled at random.
 
     Args:
-        task: Gives the terminals, and whether to play their traces.
+        terminals: Whose sources to sample.
+        task: Says whether to play their traces.
         jitter: The deviation of the logarithm of that scale, for arrivals. Gains get thrice it.
         generator: The source of all chance.
     """
 
-    def __init__(self, task: Task, jitter: float, generator: np.random.Generator) -> None:
-        self._terminals, self._generator = task.scenario.terminals, generator
+    def __init__(
+        self,
+        terminals: Sequence[Terminal],
+        task: Task,
+        jitter: float,
+        generator: np.random.Generator,
+    ) -> None:
+        self._terminals, self._task, self._generator = terminals, task, generator
         self._jitters = jitter, 3 * jitter
-        self._recordings = [
-            (_recording(terminal.arrivals, task), _recording(terminal.gain, task))
-            for terminal in self._terminals
-        ]
-        self._drawn: list[SamplePath] = []
+        self._stock = [np.empty((2, 0, 0)) for _ in terminals]
 
-    def windows(self, slots: int, count: int) -> tuple[Floats, Floats]:
-        """Arrivals and gains, each indexed by terminal, slot and window."""
-        needed = slots * count
-        if not self._drawn or len(self._drawn[0]) < needed:
-            self._drawn = [
-                draw_path(terminal, new_key(self._generator), max(_DRAWN_SLOTS, needed))
-                for terminal in self._terminals
-            ]
-        cut = np.empty((2, len(self._terminals), slots, count))
-        for index, path in enumerate(self._drawn):
-            for stream, drawn in enumerate((path.arrivals, path.gains)):
-                if (recording := self._recordings[index][stream]) is None:
-                    cut[stream, index] = drawn[:needed].reshape(count, slots).T
-                else:
-                    cut[stream, index] = self._cut(recording, slots, count, self._jitters[stream])
-        self._drawn = [path[needed:] for path in self._drawn]
-        return cut[0], cut[1]
+    def windows(self, index: int, slots: int, count: int) -> tuple[Floats, Floats]:
+        """One terminal's arrivals and gains, with a row for each window."""
+        stock = self._stock[index]
+        if stock.shape[1] < count or stock.shape[2] != slots:
+            stock = self._drawn(self._terminals[index], slots, max(count, _DRAWN_SLOTS // slots))
+        self._stock[index] = stock[:, count:]
+        return stock[0, :count], stock[1, :count]
 
-    def _cut(self, recording: Floats, slots: int, count: int, jitter: float) -> Floats:
-        rows = self._generator.integers(len(recording), size=count) + np.arange(slots)[:, None]
-        scales = np.exp(jitter * self._generator.standard_normal(count).clip(-2, 2))
-        return np.asarray(recording[rows % len(recording)] * scales)
+    def _drawn(self, terminal: Terminal, slots: int, count: int) -> Floats:
+        path = draw_path(terminal, new_key(self._generator), slots * count)
+        # Shuffled, so that a batch does not lie within one slow fade.
+        order, stock = self._generator.permutation(count), np.empty((2, count, slots))
+        streams = (terminal.arrivals, path.arrivals), (terminal.gain, path.gains)
+        for own, (source, drawn), jitter in zip(stock, streams, self._jitters, strict=True):
+            if (recording := _recording(source, self._task)) is None:
+                own[order] = drawn.reshape(count, slots)
+            else:
+                rows = self._generator.integers(len(recording), size=(count, 1)) + np.arange(slots)
+                scales = np.exp(jitter * self._generator.standard_normal((count, 1)).clip(-2, 2))
+                own[:] = recording[rows % len(recording)] * scales
+        return stock
 
 
 def _recording(source: Distribution, task: Task) -> Floats | None:

@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from agents.pathwise.lanes import LANES, gated, load, plus, product, store, times, total
 from macgym import InputError, Scheduler, Terminal
-from macgym.scheduling.buffer import send
+from macgym.law.curve import Curve
+from macgym.law.slot import IDEAL, Tariff, most_sent
+from macgym.scheduling.buffer import legal_rate, send
 from macgym.sources.paths import SamplePath
-from macgym.support.arrays import Floats, Ints, compiled, inlined
+from macgym.support.arrays import Floats, Ints, compiled
 
 #: The columns of the features. After these comes the steady rate for each horizon.
 ONE, ROBUST, GAIN, ARRIVAL, QUIET, FIXED_FEATURES = range(6)
@@ -39,19 +42,32 @@ class Weights(NamedTuple):
     last: Floats
     direct: Floats
 
+    def padded(self) -> "Weights":
+        """A copy with idle inputs and units up to a multiple of `LANES`, for compiled code."""
+        parts = [np.zeros([n + -n % LANES for n in part.shape], np.float32) for part in self]
+        for part, own in zip(parts, self, strict=True):
+            part[tuple(map(slice, own.shape))] = own
+        return Weights(*parts)
 
-class Rollout(NamedTuple):
-    """What happened in each slot (first axis) of each window (second axis).
 
-    `excess` is how far the network asked past the legal range, in its own units, or NaN where
-    only one rate was legal. `catching_up` is how much less the slot sends for each bit more that
-    was sent before it.
+class Ceiling(NamedTuple):
+    """Where a radio starts to lose bits, and the share `leak` of a request above it that counts.
+
+    The best rate often lies exactly there, which a network alone would miss by a little.
     """
 
-    features: Floats
-    sent: Floats
-    excess: Floats
-    catching_up: Floats
+    curve: Curve
+    tariff: Tariff
+    leak: float
+
+    @classmethod
+    def of(cls, curve: Curve, tariff: Tariff, deadline: int) -> "Ceiling":
+        """A bit that is not due is worth giving up only where waiting is dear beside losing."""
+        waiting = tariff.delay_price * (deadline - 1) / tariff.loss_price
+        return cls(curve, tariff, min(max(2.5 * waiting - 0.25, 0.0), 1.0))
+
+
+_NO_CEILING = Ceiling(Curve.of(np.zeros(0), np.zeros(0)), IDEAL, 1.0)
 
 
 def horizons_for(deadline: int) -> Ints:
@@ -67,27 +83,37 @@ class PathwiseScheduler(Scheduler):
     Args:
         view: The scales of its features.
         weights: The network.
+        ceiling: For a radio that can lose bits, where it starts to.
     """
 
     audited = True
     on_grid = False
 
-    def __init__(self, view: View, weights: Weights) -> None:
-        self.view, self.weights = view, weights
+    def __init__(self, view: View, weights: Weights, ceiling: Ceiling | None = None) -> None:
+        self.view, self.weights, self.ceiling = view, weights, ceiling
+        self._parts = view, weights.padded(), ceiling or _NO_CEILING
 
     def rates(self, buffers: Floats, gains: Floats) -> Floats:
         self._check(buffers.shape[1])
-        buffers, gains = (np.ascontiguousarray(each, float) for each in (buffers, gains))
-        return _rates(self.view, self.weights, buffers, gains)
+        buffers, gains = (np.require(each, float, "CW") for each in (buffers, gains))
+        return _play(*self._parts, buffers, np.empty(0), gains)
 
     def run(self, terminal: Terminal, path: SamplePath) -> Floats:
-        self._check(terminal.deadline)
-        arrivals, gains = (np.ascontiguousarray(row, float) for row in (path.arrivals, path.gains))
-        return _run(self.view, self.weights, arrivals, gains)
+        return self.resume(path, np.zeros(terminal.deadline))
+
+    def resume(self, path: SamplePath, buffer: Floats) -> Floats:
+        """The rates along a path, going on from `buffer`, which changes in place."""
+        self._check(len(buffer))
+        arrivals, gains = (np.require(row, float, "CW") for row in (path.arrivals, path.gains))
+        return _play(*self._parts, buffer[None], arrivals, gains)
 
     def to_arrays(self) -> dict[str, Any]:
         """Named arrays of numbers, for `from_arrays`."""
-        return {**self.view._asdict(), **self.weights._asdict()}
+        arrays = {**self.view._asdict(), **self.weights._asdict()}
+        if self.ceiling:
+            curve, tariff, leak = self.ceiling
+            arrays.update(curve._asdict(), tariff=np.array(tariff), leak=leak)
+        return arrays
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any], terminal: Terminal) -> "PathwiseScheduler":
@@ -119,120 +145,98 @@ class PathwiseScheduler(Scheduler):
             and horizons[-1] == terminal.deadline
         ):
             raise ValueError("the network does not fit its terminal")
-        return cls(View(rate_unit, mean, gain_unit, horizons), weights)
+        ceiling = _read_ceiling(arrays) if "leak" in arrays else None
+        return cls(View(rate_unit, mean, gain_unit, horizons), weights, ceiling)
 
     def _check(self, deadline: int) -> None:
         if deadline != self.view.horizons[-1]:
             raise InputError(f"this network is not for buffers of {deadline} entries")
 
 
-@compiled
-def _observe(view: View, buffers: Floats, gains: Floats, inputs: Floats, totals: Floats) -> None:
-    """Fill in each buffer's total, its features, and in the lower half of `inputs` their slopes.
+def _read_ceiling(arrays: Mapping[str, Any]) -> Ceiling:
+    curve = Curve(*(np.array(arrays[name], float) for name in Curve._fields))
+    tariff, leak = Tariff(*map(float, arrays["tariff"])), float(arrays["leak"])
+    pieces = curve.heights.size
+    shapes = [(pieces + 1,), (pieces,), (pieces + 1,), (pieces,)]
+    if not (pieces and [part.shape for part in curve] == shapes and 0 <= leak <= 1):
+        raise ValueError("the network's ceiling is no curve")
+    for part in curve:
+        part.setflags(write=False)
+    return Ceiling(curve, tariff, leak)
 
-    A slope is how a feature changes for each bit more that was sent earlier.
+
+@compiled
+def observe(
+    view: View, owed: Floats, start: int, gone: float, gain: float, inputs: Floats, row: int
+) -> int:
+    """Fill in a row of features, and return the horizon that sets the robust rate.
+
+    What must leave within `h` slots is `owed[start + h] - gone`, where that is positive.
     """
-    (states, deadline), horizons, per_bit = buffers.shape, view.horizons, 1 / view.rate_unit
-    for row in range(states):
-        owed, robust, tightest, newest, column, slope = 0.0, 0.0, 1, 0, 0, states + row
-        for horizon in range(1, deadline + 1):
-            if buffers[row, horizon - 1] > 0:
-                owed, newest = owed + buffers[row, horizon - 1], horizon
-                if owed > robust * horizon:
-                    robust, tightest = owed / horizon, horizon
-            if horizon == horizons[column]:
-                inputs[row, FIXED_FEATURES + column] = owed * per_bit / horizon
-                inputs[slope, FIXED_FEATURES + column] = -per_bit / horizon if owed > 0 else 0.0
-                column += 1
-        inputs[row, ONE], totals[row] = 1.0, owed
-        inputs[row, ROBUST], inputs[slope, ROBUST] = robust * per_bit, -per_bit / tightest
-        inputs[row, GAIN] = (math.log(gains[row]) - view.mean_log_gain) / view.log_gain_unit
-        inputs[row, ARRIVAL] = math.sqrt(buffers[row, -1] * per_bit)
-        inputs[row, QUIET] = 1 - newest / deadline
+    horizons, per_bit = view.horizons, 1 / view.rate_unit
+    deadline = newest = horizons[-1]
+    robust, tightest = 0.0, 1
+    for horizon in range(1, deadline + 1):
+        bits = owed[np.uint64(start + horizon)] - gone
+        if bits > robust * horizon:
+            robust, tightest = bits / horizon, horizon
+    for column in range(len(horizons)):
+        bits = max(owed[np.uint64(start + horizons[column])] - gone, 0.0)
+        inputs[row, FIXED_FEATURES + column] = bits * per_bit / horizons[column]
+    last = owed[start + deadline]
+    while newest > 1 and owed[np.uint64(start + newest - 1)] == last:
+        newest -= 1
+    inputs[row, ONE], inputs[row, ROBUST] = 1.0, robust * per_bit
+    inputs[row, GAIN] = (math.log(gain) - view.mean_log_gain) / view.log_gain_unit
+    inputs[row, ARRIVAL] = math.sqrt((last - owed[start + deadline - 1]) * per_bit)
+    inputs[row, QUIET] = 1 - newest / deadline
+    return tightest
 
 
 @compiled
-def _ask(weights: Weights, inputs: Floats, states: int, work: Floats, out: Floats) -> None:
-    """The network's output for each row of inputs. `work` is room for the two hidden layers.
-
-    The first `states` rows are features. Any later row holds slopes of the features `states`
-    rows above it, and gets the slope of their output.
-    """
-    zero, first, second = np.float32(0), work[0], work[1]
-    np.dot(inputs, weights.first, first)
-    _rectify(first, states, zero)
-    np.dot(first, weights.second, second)
-    for row in range(states):
-        for unit in range(second.shape[1]):
-            second[row, unit] += weights.bias[unit]
-    _rectify(second, states, zero)
-    np.dot(second, weights.last, out)
-    for row in range(len(inputs)):
-        for column in range(inputs.shape[1]):
-            out[row] += inputs[row, column] * weights.direct[column]
-
-
-@inlined
-def _rectify(layer: Floats, states: int, zero: np.float32) -> None:
-    flat, size = layer.reshape(-1), states * layer.shape[1]
-    values, slopes = flat[:size], flat[size:]
-    for place in range(len(slopes)):
-        slopes[place] = slopes[place] if values[place] > 0 else zero
-    for place in range(len(values)):
-        values[place] = values[place] if values[place] > 0 else zero
+def ask(weights: Weights, inputs: Floats, lower: Floats, upper: Floats, row: int) -> float:
+    """A padded network's output for a row of `inputs`. It fills that row of both hidden layers."""
+    count, width = weights.first.shape
+    output = 0.0
+    for unit in range(0, width, LANES):
+        drive = product(inputs, row * count, 1, count, weights.first, unit, width)
+        store(lower, row * width + unit, gated(drive, drive))
+    for unit in range(0, width, LANES):
+        drive = product(lower, row * width, 1, width, weights.second, unit, width)
+        drive = plus(drive, load(weights.bias, unit))
+        store(upper, row * width + unit, gated(drive, drive))
+        output += total(times(gated(drive, drive), load(weights.last, unit)))
+    for column in range(0, count, LANES):
+        output += total(times(load(inputs, row * count + column), load(weights.direct, column)))
+    return output
 
 
 @compiled
-def roll_out(view: View, weights: Weights, arrivals: Floats, gains: Floats, into: Rollout) -> None:
-    """Play many windows side by side, each from an empty buffer, and record them."""
-    slots, windows = arrivals.shape
-    buffers, totals = np.zeros((windows, view.horizons[-1])), np.empty(windows)
-    inputs = np.zeros((2 * windows, len(weights.direct)), np.float32)
-    work = np.empty((2, 2 * windows, len(weights.last)), np.float32)
-    asked = np.empty(2 * windows, np.float32)
-    features, rates, excess, slopes = into
-    for slot in range(slots):
-        for window in range(windows):
-            buffers[window, -1] = arrivals[slot, window]
-        _observe(view, buffers, gains[slot], inputs, totals)
-        _ask(weights, inputs, windows, work, asked)
-        for window in range(windows):
-            due, total, wanted = buffers[window, 0], totals[window], asked[window] * view.rate_unit
-            sent, catching_up = wanted, -asked[windows + window] * view.rate_unit
-            if wanted >= total or due == total:
-                sent, catching_up = total, 1.0
-            elif wanted <= due:
-                sent, catching_up = due, 1.0 if due > 0 else 0.0
-            rates[slot, window], slopes[slot, window] = sent, catching_up
-            excess[slot, window] = (wanted - sent) / view.rate_unit if due < total else np.nan
-            for column in range(inputs.shape[1]):
-                features[slot, window, column] = inputs[window, column]
-            send(buffers[window], sent)
-
-
-@compiled
-def _rates(view: View, weights: Weights, buffers: Floats, gains: Floats) -> Floats:
-    count = len(gains)
-    inputs, rates = np.zeros((2 * count, len(weights.direct)), np.float32), np.empty(count)
-    work, asked = np.empty((2, count, len(weights.last)), np.float32), np.empty(count, np.float32)
-    _observe(view, buffers, gains, inputs, rates)
-    _ask(weights, inputs[:count], count, work, asked)
-    for row in range(count):
-        rates[row] = min(max(asked[row] * view.rate_unit, buffers[row, 0]), rates[row])
-    return rates
-
-
-@compiled
-def _run(view: View, weights: Weights, arrivals: Floats, gains: Floats) -> Floats:
-    buffers, rates, total = np.zeros((1, view.horizons[-1])), np.empty(len(arrivals)), np.empty(1)
-    inputs, asked = np.zeros((2, len(weights.direct)), np.float32), np.empty(1, np.float32)
-    work, buffer, features = np.empty((2, 1, len(weights.last)), np.float32), buffers[0], inputs[:1]
-    for slot in range(len(arrivals)):
-        buffer[-1] = arrivals[slot]
-        _observe(view, buffers, gains[slot : slot + 1], inputs, total)
-        rates[slot] = total[0]
-        if total[0] > buffer[0]:
-            _ask(weights, features, 1, work, asked)
-            rates[slot] = min(max(asked[0] * view.rate_unit, buffer[0]), total[0])
-        send(buffer, rates[slot])
+def _play(
+    view: View, weights: Weights, ceiling: Ceiling, buffers: Floats, arrivals: Floats, gains: Floats
+) -> Floats:
+    """With `arrivals`, play them on the one buffer. Without, answer for each buffer as it is."""
+    (count, width), deadline = weights.first.shape, buffers.shape[1]
+    inputs, owed = np.zeros((1, count), np.float32), np.zeros(deadline + 1)
+    lower, upper = np.zeros((1, width), np.float32), np.zeros((1, width), np.float32)
+    rates, buffer = np.zeros(len(gains)), buffers[0]
+    (curve, tariff, leak), row = ceiling, np.int64(0)  # A literal would compile the callees again.
+    for slot in range(len(gains)):
+        if len(arrivals):
+            buffer[-1] = arrivals[slot]
+        else:
+            buffer = buffers[slot]
+        bits = wanted = 0.0
+        for place in range(deadline):
+            bits += buffer[place]
+            owed[place + 1] = bits
+        if bits > buffer[0]:
+            observe(view, owed, row, 0.0, gains[slot], inputs, row)
+            wanted = ask(weights, inputs, lower, upper, row) * view.rate_unit
+            most = most_sent(curve, tariff, gains[slot]) if leak < 1 else math.inf
+            if wanted > most:
+                wanted = most + leak * (wanted - most)
+        rates[slot] = legal_rate(buffer, wanted)
+        if len(arrivals) and bits > 0:
+            send(buffer, rates[slot])
     return rates

@@ -1,50 +1,119 @@
-"""Scales and a first law, taken from a sample of the draws."""
+"""Where learning starts: scales, shares and prices from a sample of the draws, or from before."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from agents.pathwise.differentiable import DifferentiableLaw
-from agents.pathwise.scheduler import View, horizons_for
+from agents.pathwise.multipliers import limits_of
+from agents.pathwise.scheduler import PathwiseScheduler, View, horizons_for
+from agents.pathwise.shares import EQUAL_PART, Shares
 from baselines import Robust
-from macgym import Scenario
-from macgym.law.curve import LN4
+from macgym import Law, Scenario, Scheduler, SharedLaw, Terminal
+from macgym.law.curve import LN4, Curve, rate_at_each
+from macgym.law.slot import CostCurve, Tariff
 from macgym.sources.paths import SamplePath
-from macgym.support.arrays import Floats
+from macgym.support.arrays import Floats, Ints
 
 #: The layers stop below the height whose cost overflows.
 _HIGHEST = 480.0
+#: A network is not gone on from if a scale of its features is off by more than this factor.
+_STALE = 3.0
 
 
-def views_and_law(
-    scenario: Scenario, arrivals: Floats, gains: Floats, layers: int
-) -> tuple[list[View], DifferentiableLaw]:
-    """Fit the features and the layers to what the robust scheduler sends on some windows.
+class Start(NamedTuple):
+    """What to go on from, and what to leave as it is.
 
     Args:
-        scenario: Gives the deadlines, and nothing else.
-        arrivals: Indexed by terminal, slot and window.
-        gains: The same.
+        schedulers: One for each terminal. Those of `pathwise` that still fit are gone on from.
+        law: An earlier law.
+        learn_law: If false, its curves stay.
+        learn_prices: If false, so do its prices for limits.
+    """
+
+    schedulers: Sequence[Scheduler | None] | None = None
+    law: Law | None = None
+    learn_law: bool = True
+    learn_prices: bool = True
+
+
+class Sample(NamedTuple):
+    """A terminal's draws, and the `rates` that the robust scheduler sends on them."""
+
+    terminal: Terminal
+    path: SamplePath
+    rates: Floats
+
+    @classmethod
+    def of(cls, terminal: Terminal, arrivals: Floats, gains: Floats) -> "Sample":
+        path = SamplePath(arrivals.ravel(), gains.ravel())
+        return cls(terminal, path, Robust().run(terminal, path))
+
+    def view(self) -> View:
+        """The scales that fit it."""
+        rates, levels = self.rates, np.log(self.path.gains)
+        # Averaged over bits and not over slots, so that long silences do not shrink the unit.
+        unit = math.sqrt(np.average(rates**2, weights=rates)) if rates.any() else 1.0
+        spread = max(float(levels.std()), 0.1)
+        return View(unit, float(levels.mean()), spread, horizons_for(self.terminal.deadline))
+
+    def tariff(self, curve: Curve, earlier: Tariff, guess: bool) -> Tariff:
+        """The radio's own prices and, for a limit, the earlier price or else a `guess`."""
+        tariff, (loss, delay) = self.terminal.radio.tariff(earlier), limits_of(self.terminal)
+        if not guess or loss == delay == math.inf:
+            return tariff
+        slopes = CostCurve(curve).slope(np.minimum(self.rates, curve.edges[-1]), self.path.gains)
+        order = np.argsort(slopes)
+        sent = np.cumsum(self.rates[order])
+        usual, dear = slopes[
+            order[np.searchsorted(sent, sent[-1] * np.array([0.5, 1 - min(loss, 0.5)]))]
+        ]
+        if loss < math.inf and tariff.loss_price == math.inf:
+            tariff = tariff._replace(loss_price=float(dear))
+        if delay < math.inf and not tariff.delay_price:
+            tariff = tariff._replace(delay_price=0.1 * float(usual) / max(delay, 0.1))
+        return tariff
+
+
+def equal_shares(scenario: Scenario) -> SharedLaw:
+    """The law that a `Task` carries when there is none yet."""
+    return SharedLaw([np.full(len(scenario), 1 / len(scenario))], 1)
+
+
+def still_fits(scheduler: Scheduler | None, view: View) -> PathwiseScheduler | None:
+    """The scheduler, if it is a network whose scales are near enough to those of `view`."""
+    if not isinstance(scheduler, PathwiseScheduler):
+        return None
+    own = scheduler.view
+    ratios = np.log([own.rate_unit / view.rate_unit, own.log_gain_unit / view.log_gain_unit])
+    moved = abs(own.mean_log_gain - view.mean_log_gain) / own.log_gain_unit
+    near = np.abs(ratios).max() < math.log(_STALE) and moved < 1.5
+    return scheduler if near and np.array_equal(own.horizons, view.horizons) else None
+
+
+def first_shares(
+    samples: Sequence[Sample], counts: Ints, layers: int, earlier: Sequence[Curve] | None
+) -> Shares:
+    """Layers that cover what the terminals may send together.
+
+    Args:
+        samples: One for each kind of terminal.
+        counts: How many terminals there are of each kind.
         layers: How many layers the law has.
+        earlier: Each kind's curve under a law to go on from.
 
     Returns:
-        A view for each terminal, and a law of time shares in proportion to the peak rates.
+        That law on these layers, or else time shares in proportion to the peak rates.
     """
-    views, peaks, fullest = [], np.zeros(len(scenario)), 0.0
-    for index, terminal in enumerate(scenario.terminals):
-        path = SamplePath(arrivals[index].T.ravel(), gains[index].T.ravel())
-        rates, levels = Robust().run(terminal, path), np.log(path.gains)
-        peaks[index] = rates.max()
-        fullest += terminal.deadline * path.arrivals.max()
-        # Averaged over bits and not over slots, so that long silences do not shrink the unit.
-        unit = math.sqrt(np.average(rates**2, weights=rates)) if peaks[index] else 1.0
-        spread = max(float(levels.std()), 0.1)
-        views.append(View(unit, float(levels.mean()), spread, horizons_for(terminal.deadline)))
+    peaks = np.array([each.rates.max() for each in samples])
+    fullest = counts @ [each.terminal.deadline * each.path.arrivals.max() for each in samples]
     # A good scheduler sends above the robust rate when the gain is high.
-    opportunism = np.ptp(np.log(gains), axis=(1, 2)).max() / LN4 / 2
-    top = min(1.1 * peaks.sum() + opportunism, fullest, _HIGHEST) or 1.0
-    law = DifferentiableLaw(len(scenario), layers, top / layers)
-    with torch.no_grad():
-        law.logits[:] = torch.from_numpy(np.log(peaks + 1e-3 * top))
-    return views, law
+    opportunism = max(np.ptp(np.log(each.path.gains)) for each in samples) / LN4 / 2
+    top = float(min(1.1 * counts @ peaks + opportunism, fullest, _HIGHEST)) or 1.0
+    held = np.tile(peaks[:, None] / top + EQUAL_PART, layers)
+    if earlier:
+        heights = np.linspace(0, top, layers + 1)
+        held = np.diff([rate_at_each(curve, heights) for curve in earlier]) * layers / top
+        held += 10 * EQUAL_PART / counts.sum()  # A share near 0 would be slow to come back.
+    return Shares(np.log(held), top / layers, counts)

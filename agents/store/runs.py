@@ -24,7 +24,7 @@ from macgym.support.storage import LEDGER, checksum, to_csv, to_json
 
 __all__ = ["FORMAT_VERSION", "MANIFEST", "Run", "RunFolder", "load_run"]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _LIBRARIES = (
     "macgym",
@@ -71,6 +71,8 @@ class RunFolder:
         self.logs = self.path / "tensorboard"
         self._checksums: dict[str, str] = {}
         self._checkpoint = ""
+        #: A run that began before format 3 played the grid's sizes at real rates too.
+        self._rounded = False
         self._files = RunFiles(self.path)
 
     @property
@@ -110,7 +112,7 @@ class RunFolder:
         self._files.check([*files, *self._files.in_the_way(logs=run.settings.tensorboard)])
         self._files.write({STARTING: b""})
         self._files.remove_all_but(STARTING)
-        self._checksums = self._files.write(files)
+        self._checksums, self._rounded = self._files.write(files), False
         self.save(run, [])
 
     def save(self, run: Run, learner_files: Sequence[Mapping[str, bytes]]) -> None:
@@ -130,6 +132,7 @@ class RunFolder:
             )
         manifest = {
             "format": FORMAT_VERSION,
+            "rounded": self._rounded,
             "settings": asdict(run.settings),
             "versions": {"python": platform.python_version(), **_versions()},
             "checkpoint": self._checkpoint,
@@ -160,6 +163,7 @@ class RunFolder:
             )
         with self._reporting_damage(MANIFEST):
             self._checksums, self._checkpoint = dict(manifest["sha256"]), manifest["checkpoint"]
+            self._rounded = version < 3 or bool(manifest["rounded"])
             settings = Settings(**manifest["settings"])
             curve = [CurvePoint(**point) for point in manifest["curve"]]
             result = manifest["result"] and Result(**manifest["result"])
@@ -167,6 +171,7 @@ class RunFolder:
                 if "/" not in name:
                     self._read(name)
         scenario = Scenario.load(self.path / "scenario.toml")
+        scenario = scenario.rounded if self._rounded else scenario
         with self._reporting_damage(self._checkpoint):
             law = law_from_dict(json.loads(self._read(f"{self._checkpoint}/law.json")))
             law.check(scenario)

@@ -1,5 +1,6 @@
 """The differentiable buffer and law, the gradient, and what the pathwise agent learns."""
 
+import math
 import re
 
 import numpy as np
@@ -12,28 +13,35 @@ import macgym
 from agents.learner import Task
 from agents.pathwise.differentiable import DifferentiableBuffer, DifferentiableLaw
 from agents.pathwise.finish import finished_law
-from agents.pathwise.gradient import marginal_costs, price
+from agents.pathwise.gradient import ARRIVED, CARRIED, LOST, Sums, Sweep, Tape, differentiate
 from agents.pathwise.learner import Pathwise
-from agents.pathwise.network import Networks
+from agents.pathwise.network import first_weights
 from agents.pathwise.samples import Sampler
 from agents.pathwise.scheduler import (
     FIXED_FEATURES,
     MAX_HORIZONS,
-    ROBUST,
+    Ceiling,
     PathwiseScheduler,
-    Rollout,
     View,
+    Weights,
     horizons_for,
-    roll_out,
 )
+from agents.pathwise.shares import Shares
 from baselines import Robust
-from macgym import InputError, Scenario, Scheduler, Terminal
+from macgym import InputError, Scenario, Tariff, Terminal
 from macgym.law import count_outages
 from macgym.scheduling.buffer import send_legal
 from macgym.sources.paths import sample_paths
 from tests.helpers import ROOT, python, traced_scenario
 
 SEEDS = st.integers(0, 2**31)
+TARIFFS = [
+    Tariff(),
+    Tariff(delay_price=2.0),
+    Tariff(math.inf, 30.0, 1.0),
+    Tariff(9.0, 80.0),
+    Tariff(9.0, 40.0, 3.0),
+]
 
 
 def random_law(generator, terminals, layers=6):
@@ -42,13 +50,11 @@ def random_law(generator, terminals, layers=6):
     return law
 
 
-def random_networks(generator, deadline):
+def random_network(generator, deadline, width=8):
     view = View(0.8, 0.1, 0.7, horizons_for(deadline))
-    inputs = FIXED_FEATURES + len(view.horizons)
-    networks = Networks(np.eye(inputs)[[ROBUST]], 8, generator)
-    for parameter in (networks.last, networks.bias):
-        parameter.data[:] = torch.from_numpy(generator.normal(0, 0.15, parameter.shape))
-    return view, networks
+    weights = first_weights(FIXED_FEATURES + len(view.horizons), width, generator)
+    weights.last[:], weights.bias[:] = generator.normal(0, 0.15, (2, width))
+    return view, weights
 
 
 def trained(scenario, steps, raw=False, **hyperparameters):
@@ -98,45 +104,72 @@ def test_autograd_through_buffer_and_law_agrees_with_finite_differences():
     assert torch.autograd.gradcheck(power, (tilt, law.logits))
 
 
-@pytest.mark.parametrize("deadline", [2, 4, 30])
-def test_the_agents_gradient_is_that_of_autograd_through_the_buffer(deadline):
-    generator, slots, windows = np.random.default_rng(deadline), 70, 3
-    (view, networks), law = random_networks(generator, deadline), random_law(generator, 1)
-    arrivals, gains = generator.uniform(0.05, 2, (2, slots, windows))
-    features = np.zeros((slots, windows, networks.direct.shape[1]), np.float32)
-    record = Rollout(features, *np.zeros((3, slots, windows)))
-    roll_out(view, networks.weights(0), arrivals, gains, record)
-    priced = price(law, record.sent[None], 1 / gains[None])
-    costs = marginal_costs(priced.prices, record.catching_up[None], np.zeros((1, windows)))
-    signal = torch.from_numpy(costs * (record.excess == 0) * view.rate_unit).float().flatten(1)
-    asked = networks(torch.from_numpy(features[None]).flatten(1, 2))
-    swept = torch.autograd.grad(asked, list(networks.parameters()), signal)
+@given(SEEDS, st.lists(st.sampled_from(TARIFFS), min_size=1, max_size=3))
+def test_the_differentiable_slot_is_the_slot_rule(seed, tariffs):
+    generator = np.random.default_rng(seed)
+    law = random_law(generator, len(tariffs))
+    rates, carried = generator.uniform(-0.3, 3, (2, len(tariffs), 30)).clip(0)
+    gains = generator.lognormal(0, 3, rates.shape)
+    ours = law.play(*map(torch.from_numpy, (rates, gains)), tariffs, torch.from_numpy(carried))
+    exported = law.export().with_tariffs(tariffs)
+    for index, row in enumerate(zip(rates, gains, carried, strict=True)):
+        for own, rule in zip(ours, exported.cost_curve(index).play(*row), strict=True):
+            assert own[index].detach().numpy() == pytest.approx(rule, rel=1e-8, abs=1e-10)
 
-    newest = iter(torch.from_numpy(arrivals))
 
-    def policy(buffer, gain):
+@pytest.mark.parametrize(("deadline", "width"), [(2, 8), (4, 20), (30, 16)])
+@pytest.mark.parametrize("tariff", TARIFFS)
+def test_the_agents_gradient_is_that_of_autograd_through_buffer_and_slot(deadline, width, tariff):
+    generator, slots, windows = np.random.default_rng(deadline), 50, 3
+    (view, weights), law = random_network(generator, deadline, width), random_law(generator, 2)
+    arrivals, gains = generator.uniform(0.05, 2, (2, windows, slots))
+    shares = Shares(law.logits.detach().numpy().T.copy(), law.thickness, np.ones(2, int))
+    ceiling, padded = Ceiling.of(shares.curves()[0], tariff, deadline), weights.padded()
+    tops = np.zeros((2, 7, 3))
+    sums = Sums(Weights(*(np.zeros(part.shape) for part in padded)), tops[0], np.zeros(4))
+    tape = Tape.of(slots, deadline, *padded.first.shape)
+    differentiate(view, padded, ceiling, Sweep(law.thickness), (arrivals, gains), tape, sums)
+
+    def slot(rate, gain, carried=0.0):
+        both = (each.expand(2, -1) for each in (rate, gain))
+        return [each[0] for each in law.play(*both, [tariff] * 2, carried)]
+
+    parts = [torch.tensor(part, dtype=torch.float64, requires_grad=True) for part in weights]
+    first, second, bias, last, direct = parts
+    buffer, totals = DifferentiableBuffer(deadline, (windows,), torch.float64), 0
+    for bits, gain in zip(torch.from_numpy(arrivals.T), torch.from_numpy(gains.T), strict=True):
+        buffer.arrive(bits)
         steady, ones = buffer.steady_rates / view.rate_unit, torch.ones_like(gain)
         level = (gain.log() - view.mean_log_gain) / view.log_gain_unit
-        fixed = [ones, steady.amax(-1), level, (next(newest) / view.rate_unit).sqrt(), 0 * ones]
+        fixed = [ones, steady.amax(-1), level, (bits / view.rate_unit).sqrt(), 0 * ones]
         seen = torch.cat([torch.stack(fixed, -1), steady[:, view.horizons - 1]], -1)
-        return networks(seen.float()[None])[0].double() * view.rate_unit
-
-    buffer = DifferentiableBuffer(deadline, (windows,), torch.float64)
-    rates = buffer.play(policy, torch.from_numpy(arrivals), torch.from_numpy(gains))
-    power = (law(rates[None]) / torch.from_numpy(gains)).sum()
-    assert power.item() == pytest.approx(priced.power, rel=1e-5)
-    for ours, plain in zip(swept, torch.autograd.grad(power, networks.parameters()), strict=True):
-        assert (ours - plain).norm() < 1e-3 * plain.norm()
+        wish = (
+            ((seen @ first).relu() @ second + bias).relu() @ last + seen @ direct
+        ) * view.rate_unit
+        sendable = slot(wish.clamp(min=0), gain)[0]
+        rate = buffer.send(sendable + ceiling.leak * (wish - sendable))
+        _, _, lost, cost = slot(rate, gain, buffer.held)
+        totals = totals + torch.stack([cost, bits, lost, buffer.held]).sum(1)
+    assert sums.totals[[ARRIVED, LOST, CARRIED]] == pytest.approx(totals[1:].tolist(), rel=1e-4)
+    *plain, logits = torch.autograd.grad(totals[0], [*parts, law.logits])
+    for ours, theirs in zip(sums.gradient, plain, strict=True):
+        own = ours[tuple(map(slice, theirs.shape))]
+        assert np.linalg.norm(own - theirs.numpy()) < 1e-3 * theirs.norm()
+    # Where a rate follows the loss price, the agent leaves out a term that is 0 at the optimum.
+    if ceiling.leak == 1 or tariff in (Tariff(9.0, 80.0), *TARIFFS[:2]):
+        assert np.linalg.norm(shares.gradient(tops).T - logits.numpy()) < 1e-3 * logits.norm()
 
 
 @pytest.mark.parametrize("deadline", [1, 3, 40])
 def test_the_compiled_scheduler_runs_as_it_answers_and_survives_its_arrays(deadline):
-    view, networks = random_networks(np.random.default_rng(0), deadline)
+    view, weights = random_network(np.random.default_rng(0), deadline)
     terminal = Terminal([0, 1, 3], [0.5, 2], deadline)
-    arrays = PathwiseScheduler(view, networks.weights(0)).to_arrays()
+    ceiling = Ceiling(macgym.SharedLaw([[1]], 1).curves[0], Tariff(3.0, 50.0), 0.2)
+    original = PathwiseScheduler(view, weights, ceiling)
+    arrays = original.to_arrays()
     scheduler = PathwiseScheduler.from_arrays(arrays, terminal)
     (path,) = sample_paths(Scenario([terminal]), 300)
-    slot_by_slot = Scheduler.run(scheduler, terminal, path)
+    slot_by_slot = macgym.FunctionScheduler(original).run(terminal, path)
     assert scheduler.run(terminal, path) == pytest.approx(slot_by_slot, abs=1e-4)
     with pytest.raises(InputError, match="not for buffers of 2"):
         scheduler([1, 1])
@@ -145,8 +178,9 @@ def test_the_compiled_scheduler_runs_as_it_answers_and_survives_its_arrays(deadl
         "second": arrays["second"][1:],
         "last": arrays["last"] * np.nan,
         "rate_unit": 0,
+        "edges": arrays["edges"][1:],
     }.items():
-        with pytest.raises(ValueError, match="does not fit"):
+        with pytest.raises(ValueError, match=r"does not fit|no curve"):
             PathwiseScheduler.from_arrays({**arrays, name: damaged}, terminal)
 
 
@@ -178,11 +212,11 @@ def test_it_comes_near_the_real_optimum_under_memory_at_any_scale_of_gain():
 
 def test_at_deadline_one_it_learns_the_sorted_law():
     scenario = Scenario.load("unit-delay")
-    learner = trained(scenario, 1_500_000, width=1)
-    soft, final = (
-        macgym.evaluate(scenario, learner.schedulers(), law).power
-        for law in (learner._law.export(), learner.law)
-    )
+    learner, laws = Pathwise(Task(scenario, 0, None, 1_500_000, 0)), []
+    for until in (1_490_000, 1_500_000):
+        learner.learn(until, [until])
+        laws.append(learner.law)
+    soft, final = (macgym.evaluate(scenario, learner.schedulers(), law).power for law in laws)
     assert 90 <= soft < 90.5 and final == pytest.approx(90)
 
 
@@ -218,24 +252,17 @@ def test_the_last_sort_replaces_a_soft_law_but_not_a_best_one():
     assert finished_law(best, [1, 1], rates, gains) is best
 
 
-def test_a_seed_gives_one_result_whatever_the_threads():
-    before, states = torch.get_num_threads(), []
-    for threads in (1, 2):
-        torch.set_num_threads(threads)
-        states.append(trained(Scenario.load("fading-2"), 10_000).save())
-    torch.set_num_threads(before)
-    assert states[0] == states[1]
-
-
 def test_windows_of_a_recording_come_from_its_first_half_and_never_repeat():
     readings = np.concatenate([np.linspace(1, 2, 50), np.full(50, 9.0)])
     fitted = Scenario([Terminal({"trace": readings}, {"trace": readings}, 2)]).raw_split().fitted
     task = Task(fitted, 0, None, 1, 0, raw=True)
-    arrivals, gains = Sampler(task, 0.0, np.random.default_rng(0)).windows(20, 200)
+    arrivals, gains = Sampler(fitted.terminals, task, 0.0, np.random.default_rng(0)).windows(
+        0, 20, 200
+    )
     assert set(arrivals.ravel()) == set(gains.ravel()) == set(readings[:50])
     assert abs(np.corrcoef(arrivals.ravel(), gains.ravel())[0, 1]) < 0.2
-    arrivals, _ = Sampler(task, 0.1, np.random.default_rng(0)).windows(20, 200)
-    assert len(set(arrivals[0, 0])) > 190
+    arrivals, _ = Sampler(fitted.terminals, task, 0.1, np.random.default_rng(0)).windows(0, 20, 200)
+    assert len(set(arrivals[:, 0])) > 190
 
 
 def test_it_gains_on_the_unseen_half_of_a_short_recording():

@@ -1,0 +1,145 @@
+"""Sixteen single-precision numbers as one value of compiled code, held in vector registers.
+
+A scheduler's next input depends on its last output, so its network runs one row at a time. At that
+size BLAS spends most of a call on setting up, and Numba does not vectorise the loops. LLVM turns
+these values into whatever vector instructions the processor has.
+
+Arrays must be C-contiguous `float32`. A place counts entries from an array's start, and is not
+checked.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+LANES = 16
+
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_ZEROS = ir.Constant(_VECTOR, None)
+
+
+class _LanesType(types.Type):
+    pass
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+_LANES = _LanesType("lanes")
+
+
+def _operation(result: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Make a function that emits LLVM callable from compiled code. It gets arrays as pointers."""
+
+    def declare(emit: Callable[..., Any]) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
+            values = [
+                context.make_array(kind)(context, builder, value).data
+                if isinstance(kind, types.Array)
+                else value
+                for kind, value in zip(
+                    signature.args[0], cgutils.unpack_tuple(builder, packed[0]), strict=True
+                )
+            ]
+            emitted = emit(builder, *values)
+            return context.get_dummy_value() if result is types.none else emitted
+
+        def typed(context: Any, *kinds: Any) -> Any:
+            arrays = [kind for kind in kinds if isinstance(kind, types.Array)]
+            if all(kind.dtype == types.float32 and kind.layout == "C" for kind in arrays):
+                return result(types.StarArgTuple.from_types(kinds)), generate
+            return None
+
+        typed.__name__, typed.__doc__ = emit.__name__, emit.__doc__
+        return intrinsic(prefer_literal=False)(typed)
+
+    return declare
+
+
+def _address(builder: Any, array: Any, place: Any) -> Any:
+    return builder.bitcast(builder.gep(array, [place]), _VECTOR.as_pointer())
+
+
+def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), LANES)(order))
+
+
+def _load(builder: Any, array: Any, place: Any) -> Any:
+    """The entries from `place` on."""
+    return builder.load(_address(builder, array, place), align=4)
+
+
+def _spread(builder: Any, array: Any, place: Any) -> Any:
+    """The entry at `place` in every lane."""
+    entry = builder.load(builder.gep(array, [place]))
+    return _shuffled(builder, builder.insert_element(_ZEROS, entry, ir.IntType(32)(0)), [0] * LANES)
+
+
+load, spread = map(_operation(_LANES), (_load, _spread))
+
+
+@_operation(types.none)
+def store(builder: Any, array: Any, place: Any, vector: Any) -> None:
+    """Write from `place` on."""
+    builder.store(vector, _address(builder, array, place), align=4)
+
+
+@_operation(_LANES)
+def times(builder: Any, left: Any, right: Any) -> Any:
+    """The product in each lane."""
+    return builder.fmul(left, right)
+
+
+@_operation(_LANES)
+def plus(builder: Any, left: Any, right: Any) -> Any:
+    """The sum in each lane."""
+    return builder.fadd(left, right)
+
+
+@_operation(_LANES)
+def gated(builder: Any, vector: Any, gate: Any) -> Any:
+    """`vector` in the lanes where `gate` is positive, and 0 in the others."""
+    return builder.select(builder.fcmp_ordered(">", gate, _ZEROS), vector, _ZEROS)
+
+
+@_operation(types.float32)
+def total(builder: Any, vector: Any) -> Any:
+    """The sum of the lanes."""
+    for shift in (8, 4, 2, 1):
+        order = [lane ^ shift for lane in range(LANES)]
+        vector = builder.fadd(vector, _shuffled(builder, vector, order))
+    return builder.extract_element(vector, ir.IntType(32)(0))
+
+
+@_operation(_LANES)
+def product(
+    builder: Any,
+    factors: Any,
+    start: Any,
+    step: Any,
+    count: Any,
+    rows: Any,
+    place: Any,
+    stride: Any,
+) -> Any:
+    """The sum over `k` below an even `count` of a factor times a row.
+
+    The factor is the entry at `start + k * step`, and the row is from `place + k * stride` on.
+    """
+    # Two sums, so that an addition need not wait for the one before it.
+    sums = [cgutils.alloca_once_value(builder, _ZEROS) for _ in range(2)]
+    with cgutils.for_range_slice(builder, count.type(0), count, count.type(2)) as (pair, _):
+        for offset, running in enumerate(sums):
+            k = builder.add(pair, count.type(offset))
+            factor = _spread(builder, factors, builder.add(start, builder.mul(k, step)))
+            row = _load(builder, rows, builder.add(place, builder.mul(k, stride)))
+            term = builder.fmul(factor, row, flags=["contract"])
+            builder.store(builder.fadd(builder.load(running), term, flags=["contract"]), running)
+    return builder.fadd(*map(builder.load, sums))
