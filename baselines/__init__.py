@@ -7,6 +7,7 @@ from baselines.schemes import SCHEMES, Scheme, build
 from baselines.simple import Immediate, Robust, Spread
 from baselines.tuning import fitted_law
 from macgym.scheduling.dd import DerivativeDirected
+from macgym.scheduling.lyapunov import Lyapunov
 from macgym.scheduling.offline import Offline
 from macgym.support.aliases import moved_attributes
 
@@ -18,6 +19,7 @@ __all__ = [
     "Centralized",
     "DerivativeDirected",
     "Immediate",
+    "Lyapunov",
     "Offline",
     "Robust",
     "Scheme",

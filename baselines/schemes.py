@@ -28,6 +28,7 @@ from macgym.scenario import ScenarioLike
 from macgym.scheduling.dd import check_beta
 from macgym.scheduling.offline import Offline
 from macgym.solver import RealSolution, real_reachable, real_response
+from macgym.solver.real.simulated import tune
 
 #: A law fitted to readings flatters itself on them, so it must win by this much.
 _CLEAR_GAIN = 0.01
@@ -149,10 +150,15 @@ def _heuristic(kind: type[Scheduler], request: _Request, under_tdma: bool = Fals
 
 def _dd(request: _Request, under_tdma: bool = False) -> Scheme:
     fixed = request.equal_tdma() if under_tdma else None
-    law, beta = tuning.tune_shared_dd(
-        request.scenario, fixed, request.beta, request.seed, request.raw
+    tuned = tune(
+        request.scenario,
+        law=fixed,
+        beta=request.beta,
+        seed=request.seed,
+        raw=request.raw,
+        slots=tuning.TUNING_SLOTS,
     )
-    return Scheme(tuning.dd_schedulers(law, beta), law, note=f"beta {beta:g}")
+    return Scheme(tuned.schedulers, tuned.law, note=tuned.note)
 
 
 def _centralized(request: _Request) -> Scheme:

@@ -1,0 +1,152 @@
+"""Rules of thumb as the tuning sees them: rates that follow from a cost curve and one knob."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from macgym.law import Law
+from macgym.law.curve import Curve
+from macgym.law.slot import CostCurve
+from macgym.scenario import Terminal
+from macgym.scheduling.dd import BETAS, DerivativeDirected, check_beta, follow_prices
+from macgym.scheduling.lyapunov import Lyapunov, follow_backlog
+from macgym.scheduling.scheduler import Scheduler
+from macgym.sources.paths import SamplePath
+from macgym.support.arrays import Floats, Ints
+
+_GLANCE = 5000
+_LISTED = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A terminal, its number, and a path that it plays many times."""
+
+    index: int
+    terminal: Terminal
+    path: SamplePath
+
+    @cached_property
+    def load(self) -> float:
+        return float(self.path.arrivals.mean())
+
+    @cached_property
+    def _levels(self) -> tuple[Floats, Ints]:
+        return np.unique(self.path.gains, return_inverse=True)
+
+    def most_sent(self, costs: CostCurve) -> Floats:
+        gains, places = self._levels
+        return np.asarray(costs.most_sent(gains)[places])
+
+    def inputs(self, costs: CostCurve) -> tuple[Floats, Floats, Floats, Floats]:
+        """What a rule's compiled loop reads, from an empty buffer."""
+        empty = np.zeros(self.terminal.deadline)
+        return empty, self.path.arrivals, self.path.gains, self.most_sent(costs)
+
+    def usual_price(self, curve: Curve) -> float:
+        """What a typical bit costs at the robust rate: where a search for any price starts."""
+        costs = CostCurve(curve)
+        empty, *slots = (part[:_GLANCE] for part in self.inputs(costs))
+        rates = follow_backlog(*costs, np.inf, empty, *slots)
+        slopes = np.fmin(costs.slope(rates, slots[1]), 1e200)
+        return float(np.exp(np.average(np.log(slopes), weights=rates + 1e-300)))
+
+
+class Rule(ABC):
+    """A family of schedulers.
+
+    Attributes:
+        one_knob: Whether all terminals turn the knob alike.
+        reads_prices: Whether its rates answer to the law, so that a price can shorten its delay.
+    """
+
+    one_knob = True
+    reads_prices = True
+
+    @abstractmethod
+    def knobs(self, run: Run, curve: Curve, last: float | None) -> Sequence[float]:
+        """The values to try, given the `last` one that was chosen."""
+
+    @abstractmethod
+    def rates(self, run: Run, costs: CostCurve, knob: float) -> Floats:
+        """What the terminal takes from its buffer in each slot."""
+
+    @abstractmethod
+    def scheduler(self, law: Law, index: int, knob: float) -> Scheduler:
+        """The member of the family that sends those rates."""
+
+    def note(self, knobs: Sequence[float]) -> str:
+        """What was chosen, for a reader."""
+        return ""
+
+
+class DdRule(Rule):
+    """DD, whose knob is beta. A `beta` that is given stays."""
+
+    def __init__(self, beta: float | None = None) -> None:
+        if beta is not None:
+            check_beta(beta)
+        self._betas = BETAS if beta is None else (float(beta),)
+
+    def knobs(self, run: Run, curve: Curve, last: float | None) -> Sequence[float]:
+        return self._betas
+
+    def rates(self, run: Run, costs: CostCurve, knob: float) -> Floats:
+        return follow_prices(*costs, knob, 0.0, *run.inputs(costs))[0]
+
+    def scheduler(self, law: Law, index: int, knob: float) -> Scheduler:
+        return DerivativeDirected(law, index, knob)
+
+    def note(self, knobs: Sequence[float]) -> str:
+        return f"beta {knobs[0]:g}"
+
+
+class LyapunovRule(Rule):
+    """Drift-plus-penalty, whose knob is V. It is in bits over a price, so each has its own."""
+
+    one_knob = False
+
+    def knobs(self, run: Run, curve: Curve, last: float | None) -> Sequence[float]:
+        if last is not None:
+            return [last * factor for factor in (1, 0.8, 1.25, 0.55, 1.8, 0.25, 4)]
+        usual = (run.path.arrivals.max() or 1.0) / run.usual_price(curve)
+        return [float(usual * 3.0**power) for power in range(-4, 4)]
+
+    def rates(self, run: Run, costs: CostCurve, knob: float) -> Floats:
+        return follow_backlog(*costs, knob, *run.inputs(costs))
+
+    def scheduler(self, law: Law, index: int, knob: float) -> Scheduler:
+        return Lyapunov(law, index, knob)
+
+    def note(self, knobs: Sequence[float]) -> str:
+        return f"V {listed(knobs, '.2g')}"
+
+
+class BlindRule(Rule):
+    """Schedulers that never look at the law. They have no knob, and play each run once."""
+
+    reads_prices = False
+
+    def __init__(self, schedulers: Sequence[Scheduler]) -> None:
+        self._schedulers = schedulers
+        self._rates: dict[Run, Floats] = {}
+
+    def knobs(self, run: Run, curve: Curve, last: float | None) -> Sequence[float]:
+        return [0.0]
+
+    def rates(self, run: Run, costs: CostCurve, knob: float) -> Floats:
+        if run not in self._rates:
+            self._rates[run] = self._schedulers[run.index].run(run.terminal, run.path)
+        return self._rates[run]
+
+    def scheduler(self, law: Law, index: int, knob: float) -> Scheduler:
+        return self._schedulers[index]
+
+
+def listed(values: Sequence[float], form: str) -> str:
+    """The first few terminals' values."""
+    shown = ", ".join(format(value, form) for value in values[:_LISTED])
+    return shown + (", ..." if len(values) > _LISTED else "")
