@@ -79,6 +79,15 @@ def rate_at(curve: Curve, height: float) -> float:
 
 
 @inlined
+def rate_and_share_at(curve: Curve, height: float) -> tuple[float, float]:
+    """`rate_at`, and how fast it rises with the height."""
+    piece = _last_at_most(curve.heights, len(curve.heights), height)
+    share, end = 1 / curve.slope[piece], curve.edges[piece + 1]
+    rate = curve.edges[piece] + max(height - curve.heights[piece], 0.0) * share
+    return float(min(rate, end)), float(share * (height >= curve.heights[0]) * (rate < end))
+
+
+@inlined
 def rate_receiving(curve: Curve, received: float) -> float:
     """The rate that needs this received power: the inverse of `received_at`."""
     piece = _last_at_most(curve.received, len(curve.heights), received)

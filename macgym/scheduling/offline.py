@@ -1,24 +1,32 @@
-"""The least power on one path for a terminal that knows its whole future."""
+"""The least cost on one path for a terminal that knows its whole future: a taut string."""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
+import scipy  # It loads each part on first use, which keeps `import macgym` quick.
 
-from macgym.errors import LimitError
 from macgym.law import Law
-from macgym.law.curve import LN4, Curve, rate_at
+from macgym.law.curve import LN4, Curve, rate_and_share_at
+from macgym.law.slot import IDEAL, Tariff, most_sent, slope_at
 from macgym.scenario import Terminal
 from macgym.scheduling.scheduler import Scheduler
 from macgym.sources.paths import SamplePath
-from macgym.support.arrays import Floats, Ints, compiled, inlined
+from macgym.support.arrays import Floats, compiled, inlined
 
-_MAX_TABLE = 50_000_000
+#: Past the loss price, a price that is higher by this share loses the largest arrival. So the
+#: rate has no jump, and slots that tie share the loss.
+_LOSS_RAMP = 1e-6
+_HIGHEST_PRICE = 1e300
 
 
 class Offline(Scheduler):
-    """A bound, not a scheme: the best real rates for a known path under a law.
+    """A bound, not a scheme: the best real rates for a known path under a law and its tariff.
 
     Like any other scheduler, it need not send bits that fall due after the path ends. The optimum
-    holds one price (derivative of transmit power) for as long as it can: the price falls only
-    where a deadline binds, and rises only where the buffer runs empty.
+    holds one price (derivative of the slot's cost) for as long as it can, less the delay price
+    for each slot: the price falls further only where a deadline binds, and rises only where the
+    buffer runs empty.
 
     Args:
         law: The law that prices its rates.
@@ -27,107 +35,176 @@ class Offline(Scheduler):
 
     stationary = False
     foresees = True
+    audited = True
+    on_grid = False
 
     def __init__(self, law: Law, terminal: int) -> None:
-        self._curve = law.curves[terminal]
+        self._curve, self._tariff = law.curves[terminal], law.tariffs[terminal]
 
     def rates(self, buffers: Floats, gains: Floats) -> Floats:
         raise TypeError("offline needs the whole path, so it cannot act slot by slot; use run()")
 
     def run(self, terminal: Terminal, path: SamplePath) -> Floats:
-        return plan_offline(self._curve, path, terminal.deadline)[0]
+        tariff = self._tariff._replace(max_power=terminal.radio.max_power)
+        return plan_offline(self._curve, path, terminal.deadline, tariff).rates
 
 
-def plan_offline(curve: Curve, path: SamplePath, deadline: int) -> tuple[Floats, Floats]:
-    """The best rates along a path, and in each slot the log4 of their price over ln 4."""
-    gains, gain_index = np.unique(path.gains, return_inverse=True)
-    shifts = np.log(gains) / LN4
-    top = deadline * path.arrivals.max() if np.isinf(curve.edges[-1]) else np.inf
-    widths = np.maximum(np.diff(np.minimum(curve.edges, top)), 0)
-    # Between these log-prices, the rate at every gain is linear in the log-price.
-    prices = np.unique(
-        np.append(curve.heights, curve.heights + curve.slope * widths)[:, None] - shifts
+class Plan(NamedTuple):
+    """The best schedule along a path, and the prices that prove it.
+
+    Args:
+        rates: What leaves the buffer in each slot.
+        carried: What each slot leaves in the buffer.
+        prices: The price of a bit in each slot, from 0 to the loss price.
+        bills: For each slot's arrival, the least that it can pay at those prices: what it is
+            charged for waiting, less its refunds, plus the price of the slot in which it leaves.
+    """
+
+    rates: Floats
+    carried: Floats
+    prices: Floats
+    bills: Floats
+
+
+def plan_offline(
+    curve: Curve,
+    path: SamplePath,
+    deadline: int,
+    tariff: Tariff = IDEAL,
+    refunds: Floats | None = None,
+) -> Plan:
+    """Minimise the sum over a path of each slot's cost, less `refunds * carried`.
+
+    With `lift` the running sum of the refunds less the delay price, the optimum's price in a slot
+    is `level + lift`, and the level moves only where the buffer is empty or a deadline binds.
+    The bills hold for the prices however exact those are, so rounding cannot spoil a bound.
+
+    Args:
+        curve: The terminal's received power.
+        path: Its arrivals and gains.
+        deadline: In slots.
+        tariff: Its power limit and prices.
+        refunds: What each bit earns by being carried out of each slot. The last entry is minus
+            the price of leaving a bit for after the path, which is otherwise free.
+
+    Returns:
+        The schedule and its prices.
+    """
+    arrivals, gains = (np.ascontiguousarray(each, float) for each in (path.arrivals, path.gains))
+    drift = (np.zeros(len(path)) if refunds is None else refunds) - tariff.delay_price
+    lift = np.append(0.0, np.cumsum(drift))
+    room = most_carried(arrivals, deadline)
+    rates, carried, prices = _pull_taut(curve, tariff, arrivals, gains, room, lift, 8 * deadline)
+    levels = np.append(np.clip(prices, 0, tariff.loss_price), 0.0) - lift
+    paid = scipy.ndimage.minimum_filter1d(levels, deadline, mode="nearest", origin=-(deadline // 2))
+    paid, lift = paid[:-1], lift[:-1]
+    # An idle slot has a range of prices. The lowest that keeps every bill bids least for layers.
+    needed = np.where(arrivals > 0, paid, -np.inf)
+    needed = scipy.ndimage.maximum_filter1d(
+        needed, deadline, mode="nearest", origin=(deadline - 1) // 2
     )
-    if len(prices) * len(gains) > _MAX_TABLE:
-        raise LimitError(f"the path has too many distinct gains ({len(gains):,}) to plan exactly")
-    table = _rates_by_price(curve, prices, shifts)
-    table[-1] = np.maximum(table[-2], min(top, curve.edges[-1]))
-    rates, positions = _plan(table, path.arrivals, gain_index, deadline)
-    return rates, np.interp(positions, np.arange(1, len(prices) + 1), prices)
+    prices = np.clip(needed + lift, 0, tariff.loss_price)
+    return Plan(rates, carried, prices, arrivals * (paid + lift))
+
+
+def most_carried(arrivals: Floats, deadline: int) -> Floats:
+    """The most that each slot may leave in the buffer: all that has come and is not yet due."""
+    return np.convolve(arrivals, np.append(np.ones(deadline - 1), 0.0))[: len(arrivals)]
 
 
 @compiled
-def _rates_by_price(curve: Curve, prices: Floats, shifts: Floats) -> Floats:
-    """A row for each price, with a spare one at each end for no rate and the largest rate."""
-    table = np.zeros((len(prices) + 2, len(shifts)))
-    for row in range(len(prices)):
-        for gain in range(len(shifts)):
-            table[row + 1, gain] = rate_at(curve, prices[row] + shifts[gain])
-    return table
+def _pull_taut(
+    curve: Curve,
+    tariff: Tariff,
+    arrivals: Floats,
+    gains: Floats,
+    room: Floats,
+    lift: Floats,
+    long: int,
+) -> tuple[Floats, Floats, Floats]:
+    """Divide and conquer on the level, as in Hochbaum's method for nested constraints.
 
-
-@inlined
-def _rate(table: Floats, price: float, gain: int) -> float:
-    """A price is a position among the table's rows."""
-    row = min(int(price), len(table) - 2)
-    return float(table[row, gain] + (price - row) * (table[row + 1, gain] - table[row, gain]))
-
-
-@inlined
-def _row_total(table: Floats, row: int, counts: Floats) -> float:
-    total = 0.0
-    for gain in range(len(counts)):
-        total += counts[gain] * table[row, gain]
-    return total
-
-
-@inlined
-def _price_for(table: Floats, counts: Floats, bits: float) -> float:
-    """A price at which `counts` slots of each gain send `bits`."""
-    low, high = 0, len(table) - 1
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if _row_total(table, middle, counts) < bits else (low, middle)
-    below, above = _row_total(table, low, counts), _row_total(table, high, counts)
-    return (
-        low + min(max((bits - below) / (above - below), 0.0), 1.0) if above > below else float(low)
-    )
-
-
-@compiled
-def _plan(table: Floats, arrivals: Floats, gains: Ints, deadline: int) -> tuple[Floats, Floats]:
-    """Narrow the range of prices that stay feasible; where it closes, fix the slots so far."""
-    slots, rates, counts = len(arrivals), np.zeros(len(arrivals)), np.zeros(table.shape[1])
-    positions, rounding = np.zeros(slots), 1e-12 * arrivals.max()
-    start, due_before, there_before = 0, 0.0, 0.0
-    while start < slots:
-        counts[:] = 0
-        low, high, sent_low, sent_high = 0.0, len(table) - 1.0, 0.0, 0.0
-        due, there = due_before, there_before
-        price, end, low_end, high_end = -1.0, slots, slots, slots
-        for slot in range(start, slots):
-            there += arrivals[slot]
-            due += arrivals[slot - deadline + 1] if slot >= deadline - 1 else 0.0
-            counts[gains[slot]] += 1
-            sent_low += _rate(table, low, gains[slot])
-            sent_high += _rate(table, high, gains[slot])
-            if sent_low > there + rounding and slot > start:
-                price, end = low, low_end
-                break
-            if sent_high < due - rounding and slot > start:
-                price, end = high, high_end
-                break
-            if sent_low <= due + rounding:
-                low, sent_low, low_end = _price_for(table, counts, due), due, slot + 1
-            if sent_high >= there - rounding:
-                high, sent_high, high_end = _price_for(table, counts, there), there, slot + 1
-        if price < 0:
-            price, end = low, low_end
+    Play a stretch at a trial level, and clip the backlog to its legal range. A slot that had to
+    send more than it wanted has a higher level at the optimum, and so have the slots since the
+    last clip; likewise for less. Between a higher run and a lower one the clip is tight at the
+    optimum too, so each run is a problem of its own, and Newton's method gives its next trial.
+    """
+    slots, peak = len(arrivals), arrivals.max()
+    rates, carried, prices = np.zeros(slots), np.zeros(slots), np.zeros(slots)
+    forced, gives = np.zeros(slots), np.zeros(slots)
+    shifts, most = np.log(gains / LN4) / LN4, np.full(slots, curve.edges[-1])
+    if min(tariff.max_power, tariff.loss_price) < math.inf:
+        most = np.minimum(most, np.array([most_sent(curve, tariff, gain) for gain in gains]))
+    usual = slope_at(curve, tariff, arrivals.mean(), LN4 * 4.0 ** shifts.mean())
+    floor = max(slope_at(curve, tariff, 0.0, gains.max()), 1e-300)
+    rounding, ramp = 1e-12 * peak, peak * LN4 / _LOSS_RAMP
+    logged, height, loss_height = 1.0, 0.0, math.log(max(tariff.loss_price, 1e-300)) / LN4
+    # A level is kept as the price where the lift is `anchor`. After the path the price is 0.
+    stretches = [(0, slots, lift[slots], -np.inf, 0.0, np.inf, -1)]
+    while stretches:
+        start, end, anchor, low, trial, high, tries = stretches.pop()
+        backlog = carried[start - 1] if start else 0.0
         for slot in range(start, end):
-            rates[slot], positions[slot] = _rate(table, price, gains[slot]), price
-            there_before += arrivals[slot] - rates[slot]
-            due_before += (arrivals[slot - deadline + 1] if slot >= deadline - 1 else 0.0) - rates[
-                slot
-            ]
-        start = end
-    return rates, positions
+            if not arrivals[slot] and not (slot and room[slot - 1]):
+                continue
+            prices[slot] = price = trial + (lift[slot] - anchor)
+            if price != logged and price > 0:
+                logged, height = price, math.log(price) / LN4
+            # `give` is the rate's derivative in the logarithm of the price.
+            rate, give = rate_and_share_at(curve, height + shifts[slot])
+            if price <= 0:
+                rate, give = 0.0, 0.0
+            elif price >= tariff.loss_price:
+                rate, give = most[slot] + ramp * (height - loss_height), ramp
+            elif rate >= most[slot]:
+                rate, give = most[slot], 0.0
+            gives[slot] = give / LN4
+            there = backlog + arrivals[slot]
+            if slot < end - 1 or tries < 0:
+                carried[slot] = min(max(there - rate, 0.0), room[slot])
+            backlog = carried[slot]
+            forced[slot] = there - rate - backlog
+            rates[slot] = max(there - backlog, 0.0) if forced[slot] else rate
+        first = start
+        while first < end:
+            last, short = _run_from(first, end, forced, room, rounding)
+            top, give, slope = -np.inf, 0.0, 0.0
+            for slot in range(first, last):
+                top, give = max(top, lift[slot]), give + gives[slot]
+                slope += gives[slot] / prices[slot] if gives[slot] else 0.0
+            shift = top - anchor
+            below = max((trial if short > 0 else low) + shift, floor)
+            above = min((high if short > 0 else trial) + shift, _HIGHEST_PRICE)
+            step = give / slope * math.expm1(short / give)
+            if short and below * (1 + 1e-15) < above and not abs(step) < 1e-15 * (trial + shift):
+                level = trial + shift + step
+                again = 0 if 4 * (last - first) < 3 * (end - start) else tries + 1
+                # The lift of a long run spans many prices, and Newton would only peel its ends.
+                middle = usual + top - lift[(first + last) // 2]
+                if last - first > long and again % 3 == 0 and below < middle < above:
+                    level = middle
+                elif above == _HIGHEST_PRICE:
+                    further = max(below, usual) * 4.0 ** (1 + again)
+                    level = level if level < further else further
+                elif again % 8 == 7 or not below * (1 - 1e-9) < level < above * (1 + 1e-9):
+                    level = math.sqrt(below) * math.sqrt(above)
+                level = min(max(level, below), above)
+                stretches.append((first, last, top, below, level, above, again))
+            first = last
+    return rates, carried, prices
+
+
+@inlined
+def _run_from(
+    first: int, end: int, forced: Floats, room: Floats, rounding: float
+) -> tuple[int, float]:
+    """Where the clips of one sign end, and how many bits they forced out. Without any, none."""
+    last, short = first, 0.0
+    for slot in range(first, end):
+        if abs(forced[slot]) > rounding:
+            if short and (short > 0) != (forced[slot] > 0):
+                break
+            last, short = slot + 1, short + forced[slot]
+        if not room[slot]:
+            return (last if short else slot + 1), short
+    return (last if short else end), short

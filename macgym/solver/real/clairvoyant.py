@@ -1,34 +1,22 @@
-"""A bound along one path, on schedulers that know its whole future. It needs no states.
-
-The water levels of the offline schedule are its prices, and a bit pays the least of them in its
-window. The same cuts and the same search for shares as in the solver then bound every law.
-"""
+"""A bound along one path, on schedulers that know its whole future. It needs no states."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy  # It loads each part on first use, which keeps `import macgym` quick.
 
 from macgym import limits
-from macgym.errors import InputError, LimitError
+from macgym.errors import InputError
 from macgym.law import SharedLaw
-from macgym.law.curve import LN4, received_at_each
-from macgym.scenario import Scenario, ScenarioLike, Terminal
-from macgym.scheduling.offline import plan_offline
+from macgym.scenario import Scenario, ScenarioLike
 from macgym.scoring.uncertainty import path_interval
-from macgym.solver.real.cuts import MAX_HEIGHT, Axis
 from macgym.solver.real.luck import luck
-from macgym.solver.real.shares import ShareSearch
+from macgym.solver.real.multipliers import out_of_reach
+from macgym.solver.real.path_bound import Seer, path_bound
 from macgym.sources.paths import SamplePath, sample_paths
-from macgym.support.arrays import Floats
 
 _TERMINAL_SLOTS, _FEWEST_SLOTS = 400_000, 20_000
 _TOLERANCE = 2e-3
-_MAX_ROUNDS = 60
-_MAX_GAINS = 48
-#: A long path starts from the shares of a part this many times shorter.
-_SHORTER, _SHORTEST = 6, 3000
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +24,13 @@ class ClairvoyantBound:
     """What no schedulers go below on these paths, under any one law that is free of outage.
 
     Args:
-        power: The bound on the average weighted sum-power. For given paths it is `path_power`.
-            For drawn ones it estimates the scenario's bound, with part of their luck taken out.
+        power: The bound on the average weighted sum-power, plus what the radios' own prices add.
+            For given paths it is `path_power`. For drawn ones it estimates the scenario's bound,
+            with part of their luck taken out.
         ci95: For drawn paths, the half-width of a 95% interval for the scenario's own bound.
         terminal_powers: Each terminal's part of `power`, in the proportions of the best schedule.
-        law: The law under which knowing the future did best.
+        law: The law under which knowing the future did best, with the prices that met the
+            radios' limits.
         reached: What knowing the future spent under that law, just above `path_power`.
         path_power: The bound along these very paths.
     """
@@ -62,11 +52,17 @@ def clairvoyant_bound(
 ) -> ClairvoyantBound:
     """A lower bound for any size of scenario, and for recordings.
 
-    Knowing the future is worth much under fading, so the bound is loose there. Bits that fall due
-    after the paths end are not billed.
+    It is the least cost along the paths over all laws and all schedules, even those that know the
+    future. A real scheduler is one of those, so on drawn paths its mean is below the optimum.
+    Prices prove it: `sum(bill) - integral of the highest bid`, as `path_bound` has it, without
+    refunds. The search stops within 0.2% of a schedule that it has found, or after 60 rounds.
+
+    Knowing the future is worth much under fading, so the bound is loose there; `agents.certify`
+    charges for it. Bits that fall due after the paths end are not billed. A `max_loss` or a
+    `mean_delay` is taken to hold along these paths.
 
     Args:
-        scenario: A `Scenario`, a built-in name or a path. It gives deadlines and weights.
+        scenario: A `Scenario`, a built-in name or a path. It gives deadlines, weights and radios.
         paths: Each terminal's arrivals and gains, drawn or recorded. By default they are drawn.
         slots: The length of drawn paths. By default 400,000 over the number of terminals, and
             at least 20,000.
@@ -77,9 +73,15 @@ def clairvoyant_bound(
 
     Raises:
         InputError: The paths do not fit the scenario.
-        LimitError: The powers overflow.
+        LimitError: The powers overflow, or no schedule was found that meets a radio's limits.
+
+    Example:
+        >>> from macgym import clairvoyant_bound
+        >>> bound = clairvoyant_bound("near-far", slots=5000)
+        >>> bound.power + bound.ci95 < 76.05  # The optimum.
+        True
     """
-    scenario = Scenario.load(scenario)
+    scenario = Scenario.load(scenario).stated
     limits.check_scales(scenario)
     drawn = paths is None
     slots = usual_slots(scenario) if slots is None else slots
@@ -94,12 +96,20 @@ def clairvoyant_bound(
             np.isfinite(path.arrivals + path.gains) & (path.arrivals >= 0) & (path.gains > 0)
         ).all():
             raise InputError("`paths` needs finite arrivals of 0 or more, and positive gains")
-    bound, law, powers = _search(scenario.terminals, paths, _TOLERANCE)
-    reached = float(powers.sum(axis=0).mean())
+    pairs = zip(scenario.terminals, paths, strict=True)
+    seers = [Seer(terminal, path, terminal.radio.tariff()) for terminal, path in pairs]
+    bound, law, costs, missed = path_bound(seers, _TOLERANCE, meet_limits=scenario.has_limits)
+    if missed:
+        # The refusal gives shares of the scenario's mean arrival, and a path has its own.
+        for index, reply in missed.items():
+            scale = scenario.terminals[index].arrivals.mean / paths[index].arrivals.mean()
+            missed[index] = reply._replace(lost=reply.lost * scale, carried=reply.carried * scale)
+        raise out_of_reach(scenario, missed)
+    reached = float(costs.sum(axis=0).mean())
     if drawn:
-        powers -= np.array(list(map(luck, scenario.terminals, paths, powers)))
-    parts = powers.mean(axis=1) * (bound / reached if reached else 0.0)
-    interval = path_interval(scenario, paths, powers.sum(axis=0))
+        costs -= np.array(list(map(luck, scenario.terminals, paths, costs)))
+    parts = costs.mean(axis=1) * (bound / reached if reached else 0.0)
+    interval = path_interval(scenario, paths, costs.sum(axis=0))
     return ClairvoyantBound(
         float(parts.sum()) if drawn else bound, interval, tuple(parts.tolist()), law, reached, bound
     )
@@ -108,55 +118,3 @@ def clairvoyant_bound(
 def usual_slots(scenario: Scenario) -> int:
     """The length of drawn paths that takes a few seconds, whatever the number of terminals."""
     return max(_TERMINAL_SLOTS // len(scenario), _FEWEST_SLOTS)
-
-
-def _search(
-    terminals: Sequence[Terminal], paths: Sequence[SamplePath], tolerance: float
-) -> tuple[float, SharedLaw, Floats]:
-    """The bound, the best law, and each terminal's weighted power in each slot under it."""
-    count, slots = len(paths), len(paths[0])
-    means, peaks = np.transpose([(path.arrivals.mean(), path.arrivals.max()) for path in paths])
-    if not peaks.any():
-        return 0.0, SharedLaw(np.full((1, count), 1 / count), 1), np.zeros((count, slots))
-    start = None
-    if count > 1 and slots >= _SHORTER * _SHORTEST:
-        start = _search(terminals, [path[: slots // _SHORTER] for path in paths], 5 * tolerance)[1]
-    deadlines = np.array([terminal.deadline for terminal in terminals])
-    # A long deadline smooths the bursts out, so that rates stay near the mean.
-    usual = means + (peaks - means) / deadlines
-    shares = ShareSearch(Axis(means, usual, np.minimum(deadlines, 4) * peaks), usual, start)
-    planned = [SamplePath(path.arrivals, _few_gains(path.gains)) for path in paths]
-    least, best = np.inf, (shares.law(), np.empty((0, 0)))
-    for _ in range(_MAX_ROUNDS):
-        law, powers = shares.law(), np.empty((count, slots))
-        for index, (terminal, path) in enumerate(zip(terminals, paths, strict=True)):
-            curve, deadline = law.curves[index], terminal.deadline
-            rates, levels = plan_offline(curve, planned[index], deadline)
-            powers[index] = terminal.weight * received_at_each(curve, rates) / path.gains
-            heights = np.clip(levels + np.log(path.gains) / LN4, 0, MAX_HEIGHT)
-            prices = LN4 * np.exp(LN4 * heights)
-            billed = max(slots - deadline + 1, 0)
-            cheapest = scipy.ndimage.minimum_filter1d(
-                prices / path.gains, deadline, origin=-(deadline // 2)
-            )
-            bill = terminal.weight * float(path.arrivals[:billed] @ cheapest[:billed]) / slots
-            shares.add(index, shares.axis.cut(bill, prices, terminal.weight / path.gains / slots))
-        if (power := float(powers.sum(axis=0).mean())) < least:
-            least, best = power, (law, powers)
-        if not np.isfinite(least):
-            raise LimitError("the powers along these paths overflow; scale `arrivals` down")
-        if least:
-            shares.advance(least)
-        if least <= shares.lower_bound * (1 + tolerance) or count == 1:
-            break
-    return min(shares.lower_bound, least), *best
-
-
-def _few_gains(gains: Floats) -> Floats:
-    """Planning is slow in the number of gains, and near gains give prices almost as good."""
-    if len(np.unique(gains)) <= _MAX_GAINS:
-        return gains
-    logs = np.log(gains)
-    levels = np.rint((logs - logs.min()) / np.ptp(logs) * (_MAX_GAINS - 1)).astype(int)
-    sizes = np.bincount(levels)
-    return np.asarray(np.exp(np.bincount(levels, logs) / np.maximum(sizes, 1))[levels])
