@@ -76,8 +76,12 @@ class _Line:
             target = min(target, self.ceiling)
             price, stride, last = target, math.log(target / price), miss
         self.price = high if kept else low
-        if kept and self.may_be_free and self.price * self.allowed < waste * kept.cost / 100:
-            self.price = self.price * bool(self.allowed == 0 or low)
+        if (
+            self.may_be_free
+            and not low
+            and 0 < self.price * self.allowed < waste * answer.cost / 100
+        ):
+            self.price = 0.0
         return kept or answer
 
 
@@ -120,15 +124,30 @@ class Multipliers:
 
             return loss.search(priced, waste) if loss else priced(math.inf)
 
-        return delay.search(at, waste) if delay else at(0.0)
+        before = [line.price for line in self._lines]
+        answer = delay.search(at, waste) if delay else at(0.0)
+        allowance = sum(line.price * line.allowed for line in self._lines)
+        if (
+            before == [line.price for line in self._lines]
+            and allowance > answer.cost / 3
+            and self.meets(answer)
+        ):
+            # A whole range of prices can meet the limits, and the lowest give the tightest cuts.
+            for line in self._lines:
+                line.price *= 0.6
+        return answer
+
+    @property
+    def _lines(self) -> list[_Line]:
+        return [line for line in (self._loss, self._delay) if line]
 
     def meets(self, answer: Answer) -> bool:
         """Whether an answer is within the limits."""
-        return not any(line.excess(answer) for line in (self._loss, self._delay) if line)
+        return not any(line.excess(answer) for line in self._lines)
 
     def penalty(self, answer: Answer) -> float:
         """What the prices charge an answer for passing the limits."""
-        return sum(line.price * line.excess(answer) for line in (self._loss, self._delay) if line)
+        return sum(line.price * line.excess(answer) for line in self._lines)
 
     def raise_ceiling(self) -> None:
         """Let lost bits become ten times dearer."""

@@ -174,11 +174,12 @@ class _Search:
                 if self.best is None:
                     raise
                 stopped = "interrupt"
+        if stopped == "size" and self._missed():
+            self._favour()
         if self.best is None:
-            assert self.nearest
-            each = enumerate(self.nearest.answers)
-            missed = {at: answer for at, answer in each if not self.prices[at].meets(answer)}
-            raise out_of_reach(self.scenario, missed, stopped in ("work", "time"))
+            raise out_of_reach(self.scenario, self._missed(), stopped in ("work", "time"))
+        if stopped == "size" and self._closed:
+            stopped = "finished"
         cost, law, answers = self.best
         return RealSolution(
             scenario=self.scenario,
@@ -201,10 +202,14 @@ class _Search:
         bound = self.shares.lower_bound
         return checked_bound(bound, self.cost, "the bound at real rates", CHAIN_ROUNDING)
 
+    @property
+    def _closed(self) -> bool:
+        return self.cost - self.lower_bound <= self.tolerance * self.lower_bound
+
     def _reason_to_stop(self, work: float, stop_time: float) -> str:
-        if self.cost - self.lower_bound <= self.tolerance * self.lower_bound:
+        if self._closed:
             return "finished"
-        if self.ceilings > CEILINGS and self.best is None:
+        if self.ceilings > CEILINGS:
             return "size"
         if len(self.gaps) > _PATIENCE and self.gaps[-1] > 0.98 * self.gaps[-_PATIENCE]:
             return "size"
@@ -276,14 +281,34 @@ class _Search:
         assert self.nearest
         least, _, answers = self.nearest
         penalty = least - float(self.weights @ [answer.cost for answer in answers])
-        if self.nearest is not self.best and self.gaps[-1] < max(penalty / 5, 1e-4 * least):
-            for prices, answer in zip(self.prices, answers, strict=True):
-                if not prices.meets(answer):
-                    prices.raise_ceiling()
-            self.ceilings += 1
-            if self.ceilings <= CEILINGS or self.best:
-                self.nearest = self.best
-                self.gaps[-_PATIENCE:] = [math.inf] * len(self.gaps[-_PATIENCE:])
+        if self.nearest is self.best or self.gaps[-1] > max(penalty / 5, self.tolerance * least):
+            return
+        for index in self._missed():
+            self.prices[index].raise_ceiling()
+        self.ceilings += 1
+        if self.ceilings <= CEILINGS:
+            self.nearest = self.best or self.nearest._replace(cost=9 * penalty + least)
+            self.gaps[-_PATIENCE:] = [math.inf] * len(self.gaps[-_PATIENCE:])
+
+    def _missed(self) -> dict[int, Answer]:
+        """The answers of the nearest scheme that pass their limits."""
+        each = enumerate(self.nearest.answers if self.nearest else [])
+        return {index: answer for index, answer in each if not self.prices[index].meets(answer)}
+
+    def _favour(self) -> None:
+        """Hand ever more of each layer to the terminals that miss their limits, until none does.
+
+        Prices alone never get there if the last losses are very rare, as under a limit of 0.
+        """
+        assert self.nearest
+        law, missed = self.nearest.law, np.isin(range(len(self.weights)), list(self._missed()))
+        for part in (0.001, 0.004, 0.016, 0.06, 0.25, 0.9):
+            mixed = SharedLaw(
+                (1 - part) * law.shares + part * missed / missed.sum(), law.thicknesses
+            )
+            self._offer(mixed, self._answers(mixed))
+            if self.best and self.best.law is mixed:
+                return
 
     def _polish(self, law: SharedLaw, answers: list[Answer]) -> None:
         spacings = np.array([process.spacing for process in self.processes])
