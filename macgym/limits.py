@@ -5,14 +5,15 @@ import os
 import sys
 from dataclasses import dataclass
 
-from macgym.errors import LimitError, located, require_count
+from macgym.errors import LimitError, located
 from macgym.scenario import Scenario, ScenarioLike, Terminal
+from macgym.sources.paths import MAX_TERMINAL_SLOTS as MAX_TERMINAL_SLOTS
+from macgym.sources.paths import check_slots as check_slots
 
 MAX_STATES = 20_000_000
 #: States times the rates that each may have to try.
 MAX_MOVES = 2_000_000_000
 MAX_GRID_RATES = 100_000
-MAX_TERMINAL_SLOTS = 100_000_000
 MAX_DEADLINE = 100_000
 #: Powers stay within 10 ** ±280, which leaves floats room to add them up.
 MAX_POWER_DECADES = 280
@@ -234,24 +235,6 @@ def check_solvable(scenario: Scenario) -> None:
     with located(f"{scenario.source}: all terminals together"):
         size = estimate(scenario)
         check_states(size.states, size.memory_bytes)
-
-
-def check_slots(slots: int, terminals: int) -> None:
-    """Refuse a simulation too long to hold in memory.
-
-    Args:
-        slots: Its length.
-        terminals: How many play.
-
-    Raises:
-        InputError: If `slots` is not a positive whole number.
-        LimitError: If it is too large.
-    """
-    require_count("slots", slots)
-    if slots * terminals > MAX_TERMINAL_SLOTS:
-        raise LimitError(
-            f"slots: the limit for {terminals} terminals is {MAX_TERMINAL_SLOTS // terminals:,}"
-        )
 
 
 def is_small(terminal: Terminal, states: float) -> bool:

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 from macgym.scenario.files import builtin_names
 from macgym.scenario.link import Link
 from macgym.scenario.radio import Radio
-from macgym.scenario.scenario import Scenario, ScenarioLike
-from macgym.scenario.split import RawSplit
+from macgym.scenario.scenario import RawSplit, Scenario, ScenarioLike
 from macgym.scenario.terminal import Terminal
 from macgym.sources.distribution import Distribution
 from macgym.support.aliases import moved_attributes

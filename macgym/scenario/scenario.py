@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from macgym.errors import InputError, LimitError, located
 from macgym.scenario import files, split, steps
@@ -17,6 +17,7 @@ from macgym.scenario.link import Link, LinkLike
 from macgym.scenario.schema import ScenarioTable, TerminalTable, checked
 from macgym.scenario.terminal import Terminal
 from macgym.sources.distribution import Distribution
+from macgym.sources.paths import SamplePath
 
 #: Past this many steps in one arrival, floats can no longer tell grid points apart.
 MAX_STEPS_PER_ARRIVAL = 1e13
@@ -24,6 +25,19 @@ MAX_STEPS_PER_ARRIVAL = 1e13
 _SLOW_STEPS_PER_ARRIVAL = 100
 #: In bits per real channel use. It needs 45 dB, more than any receiver makes use of.
 _HIGHEST_LOAD = 7.5
+
+
+class RawSplit(NamedTuple):
+    """What to fit, tune and train on, and what to score on.
+
+    Args:
+        fitted: The scenario with each trace cut to its first half and fitted as a chain. Its
+            grid is too fine to matter, and too fine to solve on: use real rates.
+        held_out: A path for each terminal, with the second halves as recorded.
+    """
+
+    fitted: "Scenario"
+    held_out: list[SamplePath]
 
 
 class Scenario:
@@ -302,7 +316,7 @@ class Scenario:
             raise InputError(f"{self.source} has no trace to replay")
         return max(lengths)
 
-    def raw_split(self, seed: int = 0) -> split.RawSplit:
+    def raw_split(self, seed: int = 0) -> RawSplit:
         """Cut every trace in two: a first half to fit on, and a second to score on, unrounded.
 
         Each first half becomes a chain that keeps its mean arrival, or its mean of 1 / gain. It
@@ -318,11 +332,14 @@ class Scenario:
         Raises:
             InputError: If there is no trace, or one of a single reading.
         """
-        return split.RawSplit(self._fitted, split.second_halves(self, seed))
+        return RawSplit(self._fitted, split.second_halves(self.stated, seed))
 
     @cached_property
     def _fitted(self) -> "Scenario":
-        return split.fit_first_halves(self)
+        with located(self.source):
+            fitted = Scenario(*split.fit_first_halves(self.terminals), self.name)
+        fitted.source = self.source
+        return fitted.stated
 
     def to_files(self) -> dict[str, bytes]:
         """All that `load` needs to give this scenario again, wherever the files are put.

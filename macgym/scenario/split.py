@@ -1,7 +1,8 @@
 """Traces as they are: a model of their first halves, and their second halves to score on."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,57 +12,41 @@ from macgym.scenario.steps import stated_values, step_fitting
 from macgym.scenario.terminal import Terminal
 from macgym.sources import fitting
 from macgym.sources.distribution import Distribution
+from macgym.sources.paths import SamplePath, Senders, sample_paths
+from macgym.support.aliases import moved_names
 from macgym.support.arrays import Floats
 
-if TYPE_CHECKING:
-    from macgym.scenario.scenario import Scenario
-    from macgym.sources.paths import SamplePath
+if not TYPE_CHECKING:
+    __getattr__ = moved_names(__name__, RawSplit="macgym.scenario.scenario")
 
 #: The fitted grid has at least this many steps in each trace's mean arrival.
 _STEPS_PER_MEAN = 1024
 _KINDS: tuple[Kind, Kind] = ("arrivals", "gain")
 
 
-class RawSplit(NamedTuple):
-    """What to fit, tune and train on, and what to score on.
+def fit_first_halves(terminals: Sequence[Terminal]) -> tuple[list[Terminal], float]:
+    """The terminals of a `RawSplit`'s `fitted` scenario.
 
     Args:
-        fitted: The scenario with each trace cut to its first half and fitted as a chain. Its
-            grid is too fine to matter, and too fine to solve on: use real rates.
-        held_out: A path for each terminal, with the second halves as recorded.
-    """
-
-    fitted: "Scenario"
-    held_out: "list[SamplePath]"
-
-
-def fit_first_halves(scenario: "Scenario") -> "Scenario":
-    """The `fitted` part of a `RawSplit`.
-
-    Args:
-        scenario: One with traces.
+        terminals: Some with traces.
 
     Returns:
-        The model of their first halves.
+        The models of their first halves, and a step for them.
 
     Raises:
-        InputError: If it has no trace, or one that is too short to cut.
+        InputError: If there is no trace, or one that is too short to cut.
     """
-    sources = [getattr(terminal, kind) for terminal in scenario.terminals for kind in _KINDS]
-    if all(source.readings is None for source in sources):
-        raise InputError(f"{scenario.source}: `raw=True` plays traces, and there are none")
-    step = _fine_step(scenario)
-    terminals = []
-    for index, terminal in enumerate(scenario.terminals):
-        with located(f"{scenario.source}: terminal {index}"):
+    if all(getattr(each, kind).readings is None for each in terminals for kind in _KINDS):
+        raise InputError("`raw=True` plays traces, and there are none")
+    step, fitted = _fine_step(terminals), []
+    for index, terminal in enumerate(terminals):
+        with located(f"terminal {index}"):
             fits = {kind: _fitted(terminal, kind, step) for kind in _KINDS}
-            terminals.append(terminal.replace(**fits).on_grid)
-    fitted = type(scenario)(terminals, step, scenario.name)
-    fitted.source = scenario.source
-    return fitted.stated
+            fitted.append(terminal.replace(**fits).on_grid)
+    return fitted, step
 
 
-def second_halves(scenario: "Scenario", seed: int) -> "list[SamplePath]":
+def second_halves(scenario: Senders, seed: int) -> list[SamplePath]:
     """The `held_out` part of a `RawSplit`.
 
     Args:
@@ -71,8 +56,6 @@ def second_halves(scenario: "Scenario", seed: int) -> "list[SamplePath]":
     Returns:
         A path for each terminal. A half that runs out starts again, until the longest ends.
     """
-    from macgym.sources.paths import SamplePath, sample_paths  # It imports this package.
-
     halves = [
         [_half(getattr(terminal, kind), second=True) for kind in _KINDS]
         for terminal in scenario.terminals
@@ -84,7 +67,7 @@ def second_halves(scenario: "Scenario", seed: int) -> "list[SamplePath]":
             drawn.gains if gains is None else np.resize(gains, slots),
         )
         for drawn, (arrivals, gains) in zip(
-            sample_paths(scenario.stated, slots, seed), halves, strict=True
+            sample_paths(scenario, slots, seed), halves, strict=True
         )
     ]
 
@@ -96,15 +79,15 @@ def _half(source: Distribution, second: bool = False) -> Floats | None:
     return source.readings[middle:] if second else source.readings[:middle]
 
 
-def _fine_step(scenario: "Scenario") -> float:
-    stated, at_most = [], scenario.step
-    for terminal in scenario.terminals:
+def _fine_step(terminals: Sequence[Terminal]) -> float:
+    stated, at_most = [], terminals[0].step
+    for terminal in terminals:
         if (half := _half(terminal.arrivals)) is None:
             stated += stated_values(_kept(terminal, "arrivals"))
         elif half.any():
-            wanted = max(half.mean() / _STEPS_PER_MEAN, 1e-9 * scenario.step)
+            wanted = max(half.mean() / _STEPS_PER_MEAN, 1e-9 * terminal.step)
             at_most = min(at_most, 2.0 ** math.floor(math.log2(wanted)))
-    return float(step_fitting(stated, scenario.link, at_most))
+    return float(step_fitting(stated, terminals[0].link, at_most))
 
 
 def _kept(terminal: Terminal, kind: Kind) -> Entry:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from macgym.law import SharedLaw, StackLaw
 from macgym.scenario import Scenario
 from macgym.scheduling.scheduler import TableScheduler
+from macgym.scoring.figures import TerminalFigures, exact_figures
 from macgym.solver.real.scheduler import RealScheduler
 
 #: `proved` means that the lower bound is within this share of the power.
@@ -81,6 +82,15 @@ class RealSolution:
     def __post_init__(self) -> None:
         if math.isnan(self.cost):
             object.__setattr__(self, "cost", self.power)
+
+    @property
+    def terminals(self) -> tuple[TerminalFigures, ...]:
+        """Each terminal's exact unweighted power, peak power, loss and delay."""
+        pairs = enumerate(zip(self.scenario.stated.terminals, self.schedulers, strict=True))
+        return tuple(
+            exact_figures(terminal, self.law.cost_curve(index), scheduler.usage)
+            for index, (terminal, scheduler) in pairs
+        )
 
     @property
     def max_gap(self) -> float:

@@ -4,20 +4,40 @@ A draw is a hash (SplitMix64) of a key and the slot's number. So it depends on n
 single, vector and simulated forms see the same traffic from the same key.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from macgym.errors import InputError, require_count
-from macgym.limits import check_slots
-from macgym.scenario import Distribution, Scenario, Terminal
+from macgym.errors import InputError, LimitError, require_count
+from macgym.sources.distribution import Distribution
 from macgym.support.aliases import renamed_arguments
 from macgym.support.arrays import Floats, Ints, compiled, inlined
 
+MAX_TERMINAL_SLOTS = 100_000_000
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _NO_SERIES = np.empty(0, np.int32)
 _NO_MEMORY = np.empty((0, 0))
+
+
+class Sender(Protocol):
+    """What drawing needs of a `Terminal`."""
+
+    @property
+    def arrivals(self) -> Distribution: ...
+    @property
+    def gain(self) -> Distribution: ...
+
+
+class Senders(Protocol):
+    """What drawing needs of a `Scenario`."""
+
+    source: str
+
+    @property
+    def terminals(self) -> Sequence[Sender]: ...
+    def replay_length(self) -> int: ...
 
 
 class Source(NamedTuple):
@@ -154,7 +174,7 @@ Path = SamplePath
 
 
 def draw_path(
-    terminal: Terminal,
+    terminal: Sender,
     key: int,
     slots: int,
     replay: bool = False,
@@ -186,7 +206,7 @@ def draw_path(
     return SamplePath(arrivals, gains)
 
 
-def raw_length(scenario: Scenario) -> int:
+def raw_length(scenario: Senders) -> int:
     """The slots in a scenario's longest trace of unrounded readings.
 
     Args:
@@ -205,9 +225,27 @@ def raw_length(scenario: Scenario) -> int:
     return max(lengths)
 
 
+def check_slots(slots: int, terminals: int) -> None:
+    """Refuse a simulation too long to hold in memory.
+
+    Args:
+        slots: Its length.
+        terminals: How many play.
+
+    Raises:
+        InputError: If `slots` is not a positive whole number.
+        LimitError: If it is too large.
+    """
+    require_count("slots", slots)
+    if slots * terminals > MAX_TERMINAL_SLOTS:
+        raise LimitError(
+            f"slots: the limit for {terminals} terminals is {MAX_TERMINAL_SLOTS // terminals:,}"
+        )
+
+
 @renamed_arguments(purpose="sample_set")
 def sample_paths(
-    scenario: Scenario,
+    scenario: Senders,
     slots: int,
     seed: int = 0,
     *,
@@ -232,7 +270,7 @@ def sample_paths(
         InputError: For a bad count or seed, or for `replay` or `raw` without a trace.
         LimitError: If the paths would not fit in memory.
     """
-    check_slots(slots, len(scenario))
+    check_slots(slots, len(scenario.terminals))
     require_count("seed", seed, least=0)
     if raw:
         raw_length(scenario)

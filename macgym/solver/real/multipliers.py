@@ -8,11 +8,11 @@ is found anew for each value of the second. Two nested searches along a line the
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Protocol, TypeVar
 
 from macgym.errors import LimitError
 from macgym.law.slot import CostCurve, Tariff
 from macgym.scenario import Scenario, Terminal
-from macgym.solver.real.process import Answer
 
 _TRIES = 12
 #: The share of the arriving bits by which rounding may pass a limit.
@@ -24,11 +24,25 @@ _FIRST_CEILING = 10.0
 CEILINGS = 4
 
 
+class Outcome(Protocol):
+    """A cost at the user's own prices, and the bits that a slot loses and carries."""
+
+    @property
+    def cost(self) -> float: ...
+    @property
+    def lost(self) -> float: ...
+    @property
+    def carried(self) -> float: ...
+
+
+_Answer = TypeVar("_Answer", bound=Outcome)
+
+
 @dataclass
 class _Line:
     """One limit, in bits a slot, and the search for its price."""
 
-    used: Callable[[Answer], float]
+    used: Callable[[Outcome], float]
     allowed: float
     rounding: float
     price: float
@@ -38,11 +52,11 @@ class _Line:
     #: The log of the price rises by this for each unit by which the log of the use must fall.
     stiffness: float = 1.0
 
-    def excess(self, answer: Answer) -> float:
+    def excess(self, answer: Outcome) -> float:
         over = self.used(answer) - self.allowed
         return over if over > self.rounding else 0.0
 
-    def search(self, respond: Callable[[float], Answer], waste: float) -> Answer:
+    def search(self, respond: Callable[[float], _Answer], waste: float) -> _Answer:
         """An answer within the limit whose unused allowance is worth at most `waste` of its cost.
 
         Failing that, the nearest one within the limit, or else the one at the highest price.
@@ -113,13 +127,13 @@ class Multipliers:
                 lambda each: each.carried, allowed, _ROUNDING * mean, start.delay_price, True
             )
 
-    def meet(self, respond: Callable[[Tariff], Answer], waste: float) -> Answer:
+    def meet(self, respond: Callable[[Tariff], _Answer], waste: float) -> _Answer:
         """The answer at the prices found. `waste` is as for one limit, and is split among them."""
         loss, delay = self._loss, self._delay
         waste /= 2 if loss and delay else 1
 
-        def at(delay_price: float) -> Answer:
-            def priced(loss_price: float) -> Answer:
+        def at(delay_price: float) -> _Answer:
+            def priced(loss_price: float) -> _Answer:
                 return respond(self._radio.tariff(Tariff(math.inf, loss_price, delay_price)))
 
             return loss.search(priced, waste) if loss else priced(math.inf)
@@ -141,11 +155,17 @@ class Multipliers:
     def _lines(self) -> list[_Line]:
         return [line for line in (self._loss, self._delay) if line]
 
-    def meets(self, answer: Answer) -> bool:
+    def meets(self, answer: Outcome) -> bool:
         """Whether an answer is within the limits."""
         return not any(line.excess(answer) for line in self._lines)
 
-    def penalty(self, answer: Answer) -> float:
+    def nearly_meets(self, answer: Outcome) -> bool:
+        """Whether an answer passes no limit by more than 5%, or by 10 bits in a million."""
+        return all(
+            line.excess(answer) <= 0.05 * line.allowed + 1e7 * line.rounding for line in self._lines
+        )
+
+    def penalty(self, answer: Outcome) -> float:
         """What the prices charge an answer for passing the limits."""
         return sum(line.price * line.excess(answer) for line in self._lines)
 
@@ -156,7 +176,7 @@ class Multipliers:
 
 
 def out_of_reach(
-    scenario: Scenario, missed: Mapping[int, Answer], cut_short: bool = False
+    scenario: Scenario, missed: Mapping[int, Outcome], cut_short: bool = False
 ) -> LimitError:
     """The refusal of limits that these terminals' best answers still miss."""
     parts = []

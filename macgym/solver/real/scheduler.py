@@ -25,7 +25,7 @@ class RealScheduler(Scheduler):
     on_grid = False
 
     def __init__(self, terminal: Terminal, answer: Answer) -> None:
-        self._terminal, self._usage = terminal, answer.usage
+        self._terminal, self.usage = terminal, answer.usage
         self._plan = acting.Plan(answer.lattice, answer.table, answer.values, *answer.costs)
 
     def rates(self, buffers: Floats, gains: Floats) -> Floats:
@@ -50,7 +50,7 @@ class RealScheduler(Scheduler):
         if not same:
             return None
         # Rates that differ by rounding alone are joined, at the lowest, which keeps kinks.
-        usage = self._usage
+        usage = self.usage
         order = np.lexsort((usage.rates, usage.gains))
         rates, gains = usage.rates[order], usage.gains[order]
         new = (np.diff(rates, prepend=-1) > 1e-13 * own.max_rate) | (np.diff(gains, prepend=0) > 0)

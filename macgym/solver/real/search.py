@@ -296,16 +296,18 @@ class _Search:
         return {index: answer for index, answer in each if not self.prices[index].meets(answer)}
 
     def _favour(self) -> None:
-        """Hand ever more of each layer to the terminals that miss their limits, until none does.
+        """Hand ever more of the lowest layers to the terminals that only just miss their limits.
 
         Prices alone never get there if the last losses are very rare, as under a limit of 0.
         """
         assert self.nearest
-        law, missed = self.nearest.law, np.isin(range(len(self.weights)), list(self._missed()))
-        for part in (0.001, 0.004, 0.016, 0.06, 0.25, 0.9):
-            mixed = SharedLaw(
-                (1 - part) * law.shares + part * missed / missed.sum(), law.thicknesses
-            )
+        law, terminals, missed = self.nearest.law, self.scenario.terminals, self._missed()
+        if not all(self.prices[index].nearly_meets(missed[index]) for index in missed):
+            return
+        favoured = np.isin(range(len(terminals)), list(missed)) / len(missed)
+        low = law.heights[:-1, None] < sum(terminals[index].arrivals.largest for index in missed)
+        for part in (0.002, 0.01, 0.04, 0.15, 0.3, 0.5, 0.75, 0.999):
+            mixed = SharedLaw(law.shares + part * low * (favoured - law.shares), law.thicknesses)
             self._offer(mixed, self._answers(mixed))
             if self.best and self.best.law is mixed:
                 return
