@@ -18,7 +18,8 @@ _LINE = re.compile(
 )
 #: What `iperf -y C` writes: the date, both ends' addresses and ports, and then the report.
 _CSV_LINE = re.compile(
-    r"^[\d.:+-]{14,},(?:[^,\n]*,){4}(?P<id>-?\d+),(?P<role>)(?P<start>[\d.]+)-(?P<end>[\d.]+),"
+    r"^[\d.:+-]{14,},(?:[^,\n]*,){4}(?P<id>-?\d+),(?P<role>)"
+    r"(?P<start>\d+\.\d+)(?P<dash>[-,])(?P<end>\d+\.\d+),"
     r"(?P<size>\d+),(?P<rate>\d+)(?P<rest>.*)",
     re.MULTILINE,
 )
@@ -26,9 +27,10 @@ _CONNECTED = re.compile(r"\[ *\*?(\d+)\] local .* connected")
 _NAMES = ["Interval", "End", "Transfer", "Bitrate", "ID", "Role", "Test"]
 _ALIASES: dict[Any, str] = {
     None: "Bitrate",
-    **dict.fromkeys(["start", "time", "sum.start"], "Interval"),
+    "transferid": "ID",
+    **dict.fromkeys(["start", "istart", "time", "sum.start"], "Interval"),
     **dict.fromkeys(["bytes", "sum.bytes"], "Transfer"),
-    **dict.fromkeys(["bandwidth", "bits_per_second", "sum.bits_per_second"], "Bitrate"),
+    **dict.fromkeys(["bandwidth", "speed", "bits_per_second", "sum.bits_per_second"], "Bitrate"),
 }
 
 
@@ -50,12 +52,14 @@ def from_text(text: str, by_stream: bool) -> Frame | None:
         cells = len(head[: first.start("size")].rpartition("\n")[2].split())
         positions = {cells + 1: "Transfer", cells + 3: "Bitrate"}
         return _frame(list(_text_rows(text, _LINE)), by_stream, positions)
-    if _CSV_LINE.search(head):
+    if first := _CSV_LINE.search(head):
         rows = [
             row._replace(size=f"{row.size} bytes", rate=row.rate.replace("/s", " bit/s"))
             for row in _text_rows(text, _CSV_LINE)
         ]
-        return _frame(rows, by_stream, {6: "ID", 7: "Interval", 8: "Transfer", 9: "Bitrate"})
+        size = 8 if first["dash"] == "-" else 9
+        positions = {6: "ID", 7: "Interval", size: "Transfer", size + 1: "Bitrate"}
+        return _frame(rows, by_stream, positions)
     return None
 
 

@@ -28,8 +28,11 @@ def find_clock(table: Columns, read_with: Callable[[int], Columns]) -> Columns |
     Args:
         table: The readings.
         read_with: Reads them again, with the column at this zero-based position as the times.
+
+    Raises:
+        InputError: If the only such column has a cell that is no time.
     """
-    found = []
+    found, fault = [], None
     for position in range(table.heading.width):
         if position == table.position or not _may_be_times(table, position):
             continue
@@ -40,12 +43,16 @@ def find_clock(table: Columns, read_with: Callable[[int], Columns]) -> Columns |
             timed.notes = [note for note in timed.notes if note not in table.notes]
             timed.names["time"] = timed.names["time"] or str(position + 1)
             times = slots.packet_times(replace(timed, notes=[]), None)
-        except InputError:
+        except InputError as error:
+            if str(error).startswith(table.place_name) and _starts_in_order(table, position):
+                fault = f"column {position + 1} seems to hold times, but in {error}"
             continue
         steps = np.diff(times[~np.isnan(times)])
         rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
         if rises + falls and min(rises, falls) <= (rises + falls) / 10:
             found.append((rises + falls, "time" in timed.units, -position, timed))
+    if fault and not found:
+        raise InputError(f"{fault}. Mend it, or set time = false to read each row as one slot.")
     return max(found)[3] if found else None
 
 
@@ -86,6 +93,12 @@ def check_rows_are_slots(timed: Columns, timing: Timing, notes: list[str]) -> No
         f"{' (if it holds seconds)' if is_bare else ''}, and the link's slots {slot:g} s. "
         f"Set {advice}, or time = false to read each row as one slot."
     )
+
+
+def _starts_in_order(table: Columns, position: int) -> bool:
+    cells = [str(cell) for cell in table.sample(position)[:20]]
+    times = [numbers.parse(cell, ".") or 0 for cell in cells if numbers.is_number(cell)]
+    return times == sorted(times) and len(times) + sum(map(is_time, cells)) > len(cells) / 2
 
 
 def _may_be_times(table: Columns, position: int) -> bool:

@@ -13,12 +13,12 @@ from macgym.traces.frames import Frame
 from macgym.traces.names import Heading, listing
 
 _OPENING = re.compile(r'\s*(?:(?P<object>\[?\s*\{\s*")|\[\s*[\["]|\[[^\[\]\n]*\]\s*\[)')
-_BETWEEN = re.compile(r"[\s,\x1e]*")
+_BETWEEN = re.compile(r"(?:[\s\x1e]|(?<=[]}]),|(?:#|//|```).*)*")
 
 
 def parse(text: str) -> list[Any] | None:
     """Each JSON value in the text. A plain list of numbers is left to the reader of vectors."""
-    if not (opening := _OPENING.match(text[:10_000])):
+    if not (opening := _OPENING.match(_BETWEEN.sub("", text[:10_000], count=1))):
         return None
     decoder, values, at = json.JSONDecoder(), [], 0
     try:

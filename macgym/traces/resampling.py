@@ -46,6 +46,8 @@ def edges_of(times: Floats, slot: float, table: Columns, ends: bool, last: float
     slots.check_length(edges, slot)
     blur = max(8 * np.spacing(np.abs(edges).max()) / slot, 1e-9)
     edges = (edges - edges[0]) / slot
+    if edges[-2] < blur:
+        raise InputError("the whole log is far shorter than a slot; check `slot` and `time_unit`")
     return np.where(np.abs(edges - np.rint(edges)) < blur, np.rint(edges), edges)
 
 
@@ -58,22 +60,29 @@ def held(edges: Floats, values: Floats, averages: bool) -> Floats:
     edges, values = np.append(edges[:-1][present], edges[-1]), values[present]
     edges[0], edges[-1] = 0, max(np.ceil(edges[-1] - 0.5), np.ceil(edges[-2]), 1)
     if averages:
-        return spread(edges, values * np.diff(edges), values)
+        return _integrated(edges, values)
     return values[np.searchsorted(edges, np.arange(edges[-1]) + 0.5, "right") - 1]
 
 
-def spread(edges: Floats, sizes: Floats, densities: Floats | None = None) -> Floats:
-    """Each row's size, shared evenly over its time. The time of a missing one is left out."""
-    if densities is None:
-        starts = np.flatnonzero(np.diff(edges[:-1], prepend=-1))
-        lengths = np.diff([*edges[starts], edges[-1]])
-        present = np.logical_or.reduceat(~np.isnan(sizes), starts)
-        sizes = np.add.reduceat(np.nan_to_num(sizes), starts)[present]
-        lengths = lengths[present]
-        if len(lengths) > 1 and not lengths[-1]:  # The last two totals have the same time.
-            sizes[-2] += sizes[-1]
-            sizes, lengths = sizes[:-1], lengths[:-1]
-        edges, densities = np.append(0, lengths.cumsum()), sizes / lengths
+def spread(edges: Floats, sizes: Floats, ends: bool) -> Floats:
+    """Each row's size, shared evenly over its time. The time of a missing one is left out.
+
+    Rows with the same time count as one, which lies before that time if it `ends` its row.
+    """
+    lengths = np.diff(edges)
+    lasting = np.flatnonzero(lengths)
+    starts = np.append(0, lasting[1:] if ends else lasting[:-1] + 1)
+    present = np.logical_or.reduceat(~np.isnan(sizes), starts)
+    sizes, lengths = (
+        np.add.reduceat(np.nan_to_num(sizes), starts)[present],
+        lengths[lasting][present],
+    )
+    return _integrated(np.append(0, lengths.cumsum()), sizes / lengths)
+
+
+def _integrated(edges: Floats, densities: Floats) -> Floats:
+    """What falls in each slot, of so much a slot between each two edges."""
+    sizes = densities * np.diff(edges)
     bounds = np.arange(max(np.ceil(edges[-1] - 1e-6), 1) + 1)
     shared = np.diff(np.interp(bounds, edges, np.append(0, sizes.cumsum()))).clip(0)
     # Subtracting sums leaves noise, which would part one level into many.

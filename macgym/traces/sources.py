@@ -49,7 +49,7 @@ def _text(text: str, options: Options) -> Source:
 
 def _structured(text: str, wanted: Wanted, options: Options) -> Any:
     """The table in JSON or in a report of iperf, or `None` for any other text."""
-    by_stream = any(fold(key[len(WHERE) :]) == "id" for key in options.where)
+    by_stream = any(fold(key[len(WHERE) :]) in ("id", "transferid") for key in options.where)
     if (values := records.parse(text)) is None:
         return iperf.from_text(text, by_stream)
     frame = None if options.variable else iperf.from_json(values, by_stream)

@@ -122,4 +122,4 @@ def by_time(table: Columns, timing: Timing) -> Slots:
         if timing.spread is False:
             return slots.sum_into_slots(times[rows[1:]], sizes, length), seconds, count
     table.notes.append("each interval's size was shared evenly among its slots, without bursts")
-    return resampling.spread(edges, sizes), seconds, count
+    return resampling.spread(edges, sizes, ends or bool(timing.cumulative)), seconds, count

@@ -1,9 +1,12 @@
 """Logs whose numbers are not what they seem: other periods, codes, totals and units."""
 
+import contextlib
 import json
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import macgym
 from macgym import InputError, Scenario, read_trace
@@ -97,6 +100,12 @@ def test_rows_that_are_slots_are_left_alone(log, name, times):
     assert bits(log(name and f"{name},size", BYTES, times), unit="bits") == pytest.approx(BYTES)
 
 
+def test_a_damaged_time_does_not_hide_its_column(log):
+    path = log("time_s,gain_dB", SLOW, [0, "#REF!", *range(2, 8)])
+    with pytest.raises(InputError, match=r"seems to hold times, but in line 3.*time = false"):
+        decibels(path)
+
+
 def test_where_picks_the_rows_whose_times_count(tmp_path):
     rows = [f"{row // 2 / 100},{size},{row % 2}" for row, size in enumerate(BYTES)]
     (path := tmp_path / "t.csv").write_text("\n".join(["time,bits,ue", *rows]))
@@ -118,6 +127,7 @@ def test_where_picks_the_rows_whose_times_count(tmp_path):
         ("bytes", [0, 2, 4], [4, "", 8], {"spread": True}, [2, 2, 4, 4]),
         ("bytes", [0, 0, 2], [1, 3, 8], {"spread": True}, [2, 2, 4, 4]),
         ("bytes", [2, 4, 5, 7], [2, 4, 5, 6], {"spread": "before"}, [1, 1, 2, 2, 5, 3, 3]),
+        ("bytes", [2, 4, 4], [2, 1, 3], {"spread": "before"}, [1, 1, 2, 2]),
         ("bytes", [0, 2, 3, 5], [7, 9, "", 18], {"cumulative": True}, [1, 1, 3, 3, 3]),
         ("bytes", [0, 2, 4, 4], [7, 9, 11, 15], {"cumulative": True}, [1, 1, 3, 3]),
     ],
@@ -373,3 +383,31 @@ def test_settled_traces_are_saved_and_split_as_slots(log, tmp_path):
         [1600, 2500, 2600, 3100, 4000]
     )
     assert 10 * np.log10(held_out.gains) == pytest.approx([*RSSI[5:], -200, -200])
+
+
+_cells = st.sampled_from([0, 1, 2, 2.5, 7, 100, -3, -200, 65535, np.nan])
+
+
+@settings(max_examples=5 * settings().max_examples)
+@given(
+    st.lists(st.tuples(_cells, _cells), min_size=1, max_size=8),
+    st.sampled_from(["bytes", "snr_dB", "kbps", "path_loss"]),
+    st.fixed_dictionaries(
+        {"link_slot": st.sampled_from([0.4, 3])},
+        optional={
+            "time": st.sampled_from([1, False]),
+            "sign": st.sampled_from(["gain", "non-negative"]),
+            "missing": st.sampled_from([[], 0]),
+            "cumulative": st.sampled_from([True, "reset", 256]),
+            "spread": st.sampled_from([True, False, "before"]),
+        },
+    ),
+)
+@pytest.mark.filterwarnings("error")
+def test_any_log_gives_readings_or_an_input_error(rows, name, keys):
+    with contextlib.suppress(InputError):
+        log = np.rec.fromarrays(np.transpose(rows), names=["time", name])
+        values = read_trace(log, name, **keys).values
+        assert len(values)
+        assert np.isfinite(values).all()
+        assert keys.get("sign") != "non-negative" or values.min() >= 0

@@ -99,10 +99,13 @@ def test_iperf_as_json_and_csv(read, tmp_path):
     for content in (
         json.dumps({"start": {}, "intervals": intervals, "end": {"streams": []}}, indent=1),
         "\n".join(map(json.dumps, events)),
-        "".join(
-            f"20240101100000,192.0.2.1,5001,192.0.2.7,40002,3,{start:.1f}-{end:.1f},"
-            f"{rate * 125e3:.0f},{rate * 1e6:.0f}\n"
-            for start, end, rate in spans
+        *(
+            "".join(
+                f"20240101100000,192.0.2.1,5001,192.0.2.7,40002,3,{start:.1f}{dash}{end:.1f},"
+                f"{rate * 125e3:.0f},{rate * 1e6:.0f}\n"
+                for start, end, rate in spans
+            )
+            for dash in "-,"
         ),
     ):
         assert read(content, unit="Mbit/s").values == pytest.approx(RATES)
@@ -118,6 +121,7 @@ RECORDS = [{"t": at, "rssi": rssi, "snr": 7.5} for at, rssi in enumerate(RSSI)]
 ORIENTS = ("records", "columns", "index", "split", "table")
 JSON = {
     "lines": "\n".join(map(json.dumps, RECORDS)),
+    "commented": "# Day 3\n" + ",\n".join(map(json.dumps, RECORDS)),
     "nested": json.dumps({"log": [{"t": t, "cell": {"rssi": x}} for t, x in enumerate(RSSI)]}),
     "columns": json.dumps({"fs": 1, "t": [0, 1, 2, 3], "rssi": RSSI}),
     "two lists": json.dumps({"devices": [{"id": 1}], "log": RECORDS}, indent=2),

@@ -197,6 +197,7 @@ _pieces = st.sampled_from(
 _columns = st.sampled_from([None, 1, 2, 0, "a", "", "2"])
 
 
+@pytest.mark.slow
 @settings(max_examples=25 * settings().max_examples)
 @given(
     st.lists(_pieces, max_size=30).map("".join)
