@@ -4,7 +4,7 @@ import ipaddress
 import struct
 from types import ModuleType
 
-_PROTOCOLS = {1: "ICMP", 6: "TCP", 17: "UDP", 58: "ICMPv6", 132: "SCTP"}
+_PROTOCOLS: dict[object, str] = {1: "ICMP", 6: "TCP", 17: "UDP", 58: "ICMPv6", 132: "SCTP"}
 #: The bytes before the IP header on a loopback or a raw link.
 _BEFORE_IP = {0: 4, 108: 4} | dict.fromkeys([12, 14, 101, 228, 229], 0)
 #: For radiotap, PPI, Prism and AVS, where and how the radio's header gives its own length.
@@ -35,7 +35,7 @@ def addresses_in(dpkt: ModuleType, link_type: int, captured: bytes) -> tuple[str
     if is_cut and number in (6, 17):  # A short capture keeps the ports of a header that it cuts.
         ports = list(struct.unpack_from(">2H", inner))
     hosts = (ipaddress.ip_address(end) for end in (network.src, network.dst))
-    return tuple(map(str, (*hosts, _PROTOCOLS.get(number, number), *ports, *macs)))
+    return tuple(map(str, (*hosts, _PROTOCOLS.get(number) or number, *ports, *macs)))
 
 
 def _as_ethernet(link_type: int, captured: bytes) -> bytes:
