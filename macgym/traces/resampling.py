@@ -45,10 +45,11 @@ def edges_of(times: Floats, slot: float, table: Columns, ends: bool, last: float
         )
     slots.check_length(edges, slot)
     blur = max(8 * np.spacing(np.abs(edges).max()) / slot, 1e-9)
-    edges = np.asarray((edges - edges[0]) / slot)
+    edges = (edges - edges[0]) / slot
     if edges[-2] < blur:
         raise InputError("the whole log is far shorter than a slot; check `slot` and `time_unit`")
-    return np.where(np.abs(edges - np.rint(edges)) < blur, np.rint(edges), edges)
+    whole = np.rint(edges)
+    return np.asarray(np.where(np.abs(edges - whole) < blur, whole, edges))
 
 
 def held(edges: Floats, values: Floats, averages: bool) -> Floats:
