@@ -10,6 +10,7 @@ from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from macgym import InputError, TerminalVectorEnv
+from macgym.envs.ready.envs import DEFAULTS, ReadyVectorEnv
 
 
 class TerminalVecEnv(VecEnv):
@@ -21,16 +22,18 @@ class TerminalVecEnv(VecEnv):
     Args:
         num_envs: The number of copies.
         infos: False leaves in each step's `info` only what an episode's end needs, which is faster.
+        ready: Copies of `macgym-ready/Terminal-v0` instead, with its defaults.
         **arguments: Those of `macgym.TerminalVectorEnv`.
 
     Raises:
         InputError: For an argument that cannot be used.
     """
 
-    def __init__(self, num_envs: int = 1, *, infos: bool = True, **arguments: Any) -> None:
-        self.vector = TerminalVectorEnv(
-            num_envs, autoreset_mode=AutoresetMode.SAME_STEP, **arguments
-        )
+    def __init__(
+        self, num_envs: int = 1, *, infos: bool = True, ready: bool = False, **arguments: Any
+    ) -> None:
+        kind, defaults = (ReadyVectorEnv, DEFAULTS) if ready else (TerminalVectorEnv, {})
+        self.vector = kind(num_envs, autoreset_mode=AutoresetMode.SAME_STEP, **defaults | arguments)
         self._infos = infos
         self._actions: Any = None
         #: The attributes that `set_attr` added, by name and copy.

@@ -1,11 +1,11 @@
 """Deadline scheduling on a shared radio channel: environments, and the optimum to judge them by.
 
-Importing this package registers `macgym/Terminal-v0` with Gymnasium.
+Importing this package registers the `macgym` and `macgym-ready` ids with Gymnasium.
 """
 
 from typing import TYPE_CHECKING
 
-from macgym.envs import ENV_ID, TerminalEnv, TerminalVectorEnv, env, parallel_env
+from macgym.envs import ENV_ID, READY_ID, TerminalEnv, TerminalVectorEnv, env, parallel_env
 from macgym.errors import BoundError, ConvergenceError, InputError, LimitError, MacgymError
 from macgym.law import (
     CostCurve,
@@ -46,6 +46,7 @@ if not TYPE_CHECKING:
 
 __all__ = [
     "ENV_ID",
+    "READY_ID",
     "BoundError",
     "Bracket",
     "Change",

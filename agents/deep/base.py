@@ -11,8 +11,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from stable_baselines3.common.utils import LinearSchedule, set_random_seed
 
-from agents.deep.export import acting_layers, check_export, network_of
-from agents.deep.saved import note_training
+from agents.deep.export import acting_layers, check_export, network_of, note_training
 from agents.deep.shaped_env import ShapedVecEnv
 from agents.features.network import ACTIVATIONS, DeepScheduler
 from agents.learner import Task

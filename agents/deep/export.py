@@ -12,6 +12,7 @@ from agents.features.export import scheduler_from_arrays
 from agents.features.network import ACTIVATIONS, Network
 from macgym import InputError
 from macgym.envs.actions import observe
+from macgym.scheduling.buffer import legal_ranges
 
 _CHECKED_STATES = 200
 
@@ -69,6 +70,19 @@ def network_of(model: Any, layers: list[torch.nn.Module] | None = None) -> Netwo
     )
 
 
+def note_training(model: Any, env: ShapedVecEnv) -> None:
+    """Leave on a model what `own_scheduler` needs. Stable-Baselines3 saves it as JSON."""
+    model.macgym_training = {
+        "steps": int(model.num_timesteps),
+        "index": int(env.vector.problem.index),
+        "law": env.vector.law.to_dict(),
+        "real": env.real,
+        "deadline": env.terminal.deadline,
+        "step": env.terminal.step,
+        "extent": list(env.extent),
+    }
+
+
 def check_export(model: Any, layers: list[torch.nn.Module], env: ShapedVecEnv) -> None:
     """Refuse a model whose saved weights would not load, or would not play as it does.
 
@@ -95,7 +109,7 @@ def check_export(model: Any, layers: list[torch.nn.Module], env: ShapedVecEnv) -
         raise InputError(
             f"a network with layers of {arrays['widths'].tolist()} units cannot be saved"
         ) from None
-    played = np.clip(env.rates_of(buffers, gains, actions), buffers[:, 0], buffers.sum(axis=1))
+    played = np.clip(env.rates_of(buffers, gains, actions), *legal_ranges(buffers))
     agree = np.isclose(saved.rates(buffers, gains), played, 1e-3, 1e-3 * env.extent.peak)
     if np.count_nonzero(~agree) > 2:  # float32 may break a near tie the other way.
         raise InputError("the saved weights of this network would not play as it does")

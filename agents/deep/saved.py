@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from agents.features.export import scheduler_from_arrays
-from agents.features.extent import extent_of
 from agents.learner import Task
 from agents.store.runs import Run, load_run
 from macgym import InputError, Scheduler, Terminal
+from macgym.envs.ready.extent import extent_of
 from macgym.law import law_from_dict
 from macgym.scoring.players import is_own_model
 
@@ -62,19 +62,6 @@ def training_env(
     )
     scale = {**learner.defaults_for(task), **settings.hyperparameters}["reward_scale"]
     return ShapedVecEnv(task, num_envs, learner.continuous, scale)
-
-
-def note_training(model: Any, env: "ShapedVecEnv") -> None:
-    """Leave on a model what `own_scheduler` needs. Stable-Baselines3 saves it as JSON."""
-    model.macgym_training = {
-        "steps": int(model.num_timesteps),
-        "index": int(env.vector.problem.index),
-        "law": env.vector.law.to_dict(),
-        "real": env.real,
-        "deadline": env.terminal.deadline,
-        "step": env.terminal.step,
-        "extent": list(env.extent),
-    }
 
 
 def own_scheduler(model: Any, terminal: Terminal, env: Any = None) -> Scheduler | None:

@@ -8,9 +8,7 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from agents.features.compact import compact_features, compact_scales
-from agents.features.correction import CorrectionScheduler, corrected_rates, correction_for
-from agents.features.extent import extent_of, read_states
+from agents.features.correction import CorrectionScheduler
 from agents.features.network import DeepScheduler, Network, NetworkScheduler
 from agents.features.observations import feature_count, features, states_of
 from agents.features.prices import (
@@ -23,8 +21,11 @@ from agents.features.shaping import RewardShaper
 from agents.learner import Task
 from agents.vec_env import TerminalVecEnv
 from macgym import Law, Usage
-from macgym.envs.actions import actions_of_rates, rates_of_actions
+from macgym.envs.actions import actions_of_rates, rates_of_actions, split_observations
 from macgym.envs.problem import EPISODE_SLOTS
+from macgym.envs.ready.compact import compact_features, compact_scales
+from macgym.envs.ready.correction import corrected_rates, correction_for
+from macgym.envs.ready.extent import extent_of
 from macgym.support.arrays import Floats
 
 
@@ -76,12 +77,13 @@ class ShapedVecEnv(TerminalVecEnv):
             law: The law.
         """
         self.vector.set_law(law)
+        law = self.vector.law
         self.shaper.set_law(law)
-        self._curve = law.curves[self._index]
+        self._costs = law.cost_curve(self._index)
         if self.real:
-            self._correction = correction_for(self.terminal.deadline, self.extent, self._curve)
+            self._correction = correction_for(self.terminal.deadline, self.extent, *self._costs)
         else:
-            self._prices = price_range(self.terminal, self._curve)
+            self._prices = price_range(self.terminal, *self._costs)
             self._ceilings = rate_ceilings(self.terminal, self._index, law)
 
     def reset(self) -> Any:
@@ -113,7 +115,7 @@ class ShapedVecEnv(TerminalVecEnv):
             A row of features for each.
         """
         if self.real:
-            states = read_states(self.terminal, observations, self._raw)
+            states = split_observations(self.terminal, observations, self._raw)
             return compact_features(self._scales, *states)
         return features(self.terminal, observations)
 
@@ -132,7 +134,7 @@ class ShapedVecEnv(TerminalVecEnv):
             return corrected_rates(self._correction, buffers, gains, actions)
         if self.vector.problem.continuous:
             prices = np.asarray(actions, float).reshape(len(gains))
-            return rates_for_prices(self._curve, self._prices, prices, gains)
+            return rates_for_prices(self._costs.curve, self._prices, prices, gains)
         return rates_of_actions(self.terminal, buffers, actions, False)
 
     def policy_of(self, model: Any) -> Callable[[Any], Any]:
@@ -165,7 +167,7 @@ class ShapedVecEnv(TerminalVecEnv):
             The scheduler.
         """
         if self.real:
-            return CorrectionScheduler(network, self.terminal.deadline, self.extent, self._curve)
+            return CorrectionScheduler(network, self.terminal.deadline, self.extent, *self._costs)
         return NetworkScheduler(network, self.terminal, self._index, self.vector.law)
 
     def step_async(self, actions: Any) -> None:
@@ -175,7 +177,7 @@ class ShapedVecEnv(TerminalVecEnv):
         super().step_async(actions)
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, _, ended, infos = super().step_wait()
+        observations, rewards, ended, infos = super().step_wait()
         after = observations
         if ended[0]:
             after = np.array([info["terminal_observation"] for info in infos])
@@ -183,8 +185,8 @@ class ShapedVecEnv(TerminalVecEnv):
                 info["terminal_observation"] = final
         if not self.update_running_mean:
             return self._see(observations), np.zeros(self.num_envs, np.float32), ended, infos
-        self._played.append((self.last_info["rate"], self._gains))
-        costs = self.shaper.costs(self._observations, self.last_info["power"], after)
+        self._played.append((self.last_info["rate"] - self.last_info.get("lost", 0), self._gains))
+        costs = self.shaper.costs(self._observations, -rewards, after)
         shaped = -costs if self._deferred else self._rewards(costs)
         return self._see(observations), shaped, ended, infos
 
@@ -213,7 +215,7 @@ class ShapedVecEnv(TerminalVecEnv):
 
     def _see(self, observations: Any) -> Any:
         self._observations = observations
-        self._buffers, self._gains = read_states(self.terminal, observations, self._raw)
+        self._buffers, self._gains = split_observations(self.terminal, observations, self._raw)
         if self.real:
             return compact_features(self._scales, self._buffers, self._gains)
         return features(self.terminal, observations)

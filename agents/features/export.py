@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from agents.features.compact import compact_scales
 from agents.features.correction import CorrectionScheduler
-from agents.features.extent import Extent
 from agents.features.network import ACTIVATIONS, DeepScheduler, Network, NetworkScheduler
 from agents.features.observations import feature_count
 from macgym import Law, Terminal
+from macgym.envs.ready.compact import compact_scales
+from macgym.envs.ready.extent import Extent
 
 __all__ = ["DeepScheduler", "scheduler_from_arrays"]
 
@@ -51,7 +51,7 @@ def scheduler_from_arrays(
         raise ValueError("the network's extent is not four positive numbers")
     extent = Extent(*numbers.tolist())
     _check(network, compact_scales(terminal.deadline, extent).width, 1)
-    return CorrectionScheduler(network, terminal.deadline, extent, law.curves[index])
+    return CorrectionScheduler(network, terminal.deadline, extent, *law.cost_curve(index))
 
 
 def _check(network: Network, inputs: int, outputs: int) -> None:

@@ -9,10 +9,9 @@ from agents.features.observations import Scales, encode, scales_of
 from agents.features.prices import PriceRange, price_range, rate_ceilings, rate_for_price
 from macgym import InputError, Law, Scheduler, Terminal
 from macgym.law.curve import Curve
-from macgym.scheduling.buffer import legal_rate, send
+from macgym.scheduling.buffer import legal_range, legal_rate, legal_steps, send
 from macgym.sources.paths import SamplePath
 from macgym.support.arrays import Floats, Ints, compiled, inlined
-from macgym.support.grid import GRID_TOLERANCE
 
 ACTIVATIONS = ("Tanh", "ReLU", "LeakyReLU", "ELU", "SiLU")
 
@@ -76,7 +75,7 @@ class NetworkScheduler(DeepScheduler):
             terminal.gain.values,
             ceilings,
             curve,
-            price_range(terminal, curve),
+            price_range(terminal, *law.cost_curve(index)),
         )
 
     def rates(self, buffers: Floats, gains: Floats) -> Floats:
@@ -135,8 +134,9 @@ def _rate(network: Network, setting: _Setting, buffer: Floats, gain: float) -> f
         action = action_of(network, signal[0])
         return legal_rate(buffer, rate_for_price(setting.curve, setting.prices, action, gain))
     ceiling = setting.ceilings[np.argmin(np.abs(setting.gains - gain))]
-    lowest = int(np.ceil(buffer[0] / step - GRID_TOLERANCE))
-    highest = max(int(min(buffer.sum(), ceiling) / step + GRID_TOLERANCE), lowest)
+    due, total = legal_range(buffer)
+    low, high = legal_steps(due / step, min(total, ceiling) / step)
+    lowest, highest = int(low), int(max(high, low))
     return legal_rate(buffer, (lowest + np.argmax(signal[lowest : highest + 1])) * step)
 
 

@@ -4,29 +4,34 @@ import numpy as np
 
 from macgym import Law, Terminal
 from macgym.envs.actions import legal_actions
+from macgym.envs.ready.correction import correction_for
+from macgym.envs.ready.extent import extent_of
 from macgym.law.curve import Curve, height_at, rate_at
+from macgym.law.slot import IDEAL, Tariff
 from macgym.support.arrays import Bools, Floats, compiled, inlined
 
 #: The least and greatest log-price worth paying, as heights on the curve at gain 1.
 PriceRange = tuple[float, float]
 
 
-def price_range(terminal: Terminal, curve: Curve) -> PriceRange:
+def price_range(terminal: Terminal, curve: Curve, tariff: Tariff = IDEAL) -> PriceRange:
     """From the slope of the first bit at the best gain to that of the peak rate at the worst.
 
     A waiting bit can always leave at a rate no higher than the largest arrival, so it never pays
-    to send at a steeper slope than that.
+    to send at a steeper slope than that. A real radio's prices can make waiting dearer.
 
     Args:
         terminal: Who sends.
         curve: Its curve in the law.
+        tariff: Its power limit and prices.
 
     Returns:
         The two prices.
     """
     cheapest = height_at(curve, 0.0) - np.log2(terminal.gain.largest) / 2
-    dearest = height_at(curve, terminal.arrivals.largest) - np.log2(terminal.gain.smallest) / 2
-    return float(cheapest), float(dearest)
+    dearest = correction_for(terminal.deadline, extent_of(terminal), curve, tariff).dearest
+    fullest = height_at(curve, terminal.max_rate) - np.log2(terminal.gain.smallest) / 2
+    return float(cheapest), float(min(dearest, fullest))
 
 
 @inlined
@@ -55,8 +60,8 @@ def rate_ceilings(terminal: Terminal, index: int, law: Law) -> Floats:
     Returns:
         A rate for each of its gains, and none below its largest arrival.
     """
-    curve, gains = law.curves[index], terminal.gain.values
-    rates = rates_for_prices(curve, price_range(terminal, curve), np.ones(len(gains)), gains)
+    costs, gains = law.cost_curve(index), terminal.gain.values
+    rates = rates_for_prices(costs.curve, price_range(terminal, *costs), np.ones(len(gains)), gains)
     units = np.ceil(rates / terminal.step - 1e-6)
     return np.asarray(np.clip(units, terminal.peak_units, terminal.max_units) * terminal.step)
 

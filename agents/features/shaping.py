@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.features.extent import extent_of, read_states
 from agents.features.outlook import add_next_outlooks, outlooks
 from macgym import Law, Terminal
+from macgym.envs.actions import split_observations
+from macgym.envs.ready.extent import extent_of
 from macgym.support.arrays import Floats, Ints, compiled
 
 _MEAN_SLOTS = 5000
@@ -65,18 +66,26 @@ class RewardShaper:
             law: The law.
         """
         peak = min(self._extent.peak, law.max_rate(self._index))
-        self._cap = law.power(self._index, peak, self._extent.least_gain) or 1.0
+        costs, deadline = law.cost_curve(self._index), self._terminal.deadline
+        self._cap = costs.play(peak, self._extent.least_gain, deadline * peak).cost or 1.0
+        # A real radio gives up in deep fades and at high rates, so the outlook stops there too.
+        gains = self._terminal.gain.values
+        failing = np.count_nonzero(costs.most_sent(gains[:-1]) < peak / deadline)
+        self._least_gain = gains[failing] if failing else 0.0
+        most = costs.most_sent(gains[-1])
         fine = self._real or math.isinf(law.max_rate(self._index))
         points = _MAX_PRICE_POINTS if fine else max(self._terminal.peak_units, 1)
         rates = np.linspace(0, peak, min(points, _MAX_PRICE_POINTS) + 1)
-        self._spacing, self._received = rates[1] or 1.0, law.received(self._index, rates)
+        self._spacing, sent = rates[1] or 1.0, np.minimum(rates, most)
+        beyond = law.derivative(self._index, sent[-1]) * (rates - sent)
+        self._received = law.received(self._index, sent) + beyond
 
     def __call__(self, before: Any, powers: Floats, after: Any, given: Any = None) -> Floats:
         """Observe some slots, and give their rewards.
 
         Args:
             before: The environment's observation at the start of each slot, a row each.
-            powers: The power spent in each.
+            powers: The power spent in each or, with a real radio, the slot's cost.
             after: The observation that followed each.
             given: The rewards to shape, if they may be other than minus the powers. Once they
                 are, nothing is softened, and the outlook is charged in their units.
@@ -111,7 +120,7 @@ class RewardShaper:
 
         Args:
             before: The environment's observation at the start of each slot, a row each.
-            powers: The power spent in each.
+            powers: The power spent in each or, with a real radio, the slot's cost.
             after: The observation that followed each.
 
         Returns:
@@ -154,10 +163,10 @@ class RewardShaper:
         return np.asarray(np.minimum(powers, self._cap) + self._cap * beyond)
 
     def _slots(self, observations: Any) -> _Slots:
-        buffers, gains = read_states(self._terminal, observations, self._raw)
+        buffers, gains = split_observations(self._terminal, observations, self._raw)
         gain = self._terminal.gain
         rows = gain.index_of(gains) if gain.has_memory else np.zeros(len(gains), np.int64)
-        return _Slots(buffers, gains, rows)
+        return _Slots(buffers, np.maximum(gains, self._least_gain), rows)
 
     def _arrival_chances(self, buffers: Floats, coming: Floats) -> tuple[Floats, Ints]:
         """Rows of chances for the next arrival, and each slot's row: -1 if its state is hidden."""
@@ -176,7 +185,8 @@ class RewardShaper:
         if not gain.has_memory:
             return np.zeros((1, deadline + 1))
         chances = self._counted("gain_moves", now.rows, following.rows)
-        return _summed_forecasts(chances, 1 / gain.values - usual, deadline)
+        inverses = 1 / np.maximum(gain.values, self._least_gain)
+        return _summed_forecasts(chances, inverses - usual, deadline)
 
     def _counted(self, name: str, states: Ints, following: Ints) -> Floats:
         """Count some transitions, and give the frequencies of all so far."""

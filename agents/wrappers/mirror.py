@@ -11,6 +11,8 @@ import numpy as np
 from agents.wrappers.parts import Compacts, Corrects, Shapes
 from macgym import InputError, Terminal, TerminalEnv
 from macgym.envs.actions import legal_actions, observe, rates_of_actions
+from macgym.envs.ready.envs import ReadyProblem
+from macgym.scheduling.buffer import legal_ranges
 from macgym.scoring.probe import frozen
 from macgym.scoring.stacks import Stack
 from macgym.support.arrays import Floats
@@ -47,7 +49,8 @@ class Mirror:
         self.foreign: list[Callable[[Any], Any]] = []
         self.observing: list[Callable[[Any], Any]] = []
         self.acting: list[Callable[[Any], Any]] = []
-        self._correction: Corrects | None = None
+        self._correction: Corrects | ReadyProblem | None = None
+        self._features: Callable[[Floats, Floats], Any] = partial(observe, terminal)
         self._layers: list[Any] = []
 
     @classmethod
@@ -65,6 +68,9 @@ class Mirror:
         mirror = cls(terminal, core.problem.continuous)
         for wrapper in wrappers:
             mirror._add(wrapper)
+        if isinstance(core.problem, ReadyProblem):
+            mirror._features = core.problem.features
+            mirror._correction = core.problem if mirror.continuous else None
         mirror._layers = wrappers
         return mirror
 
@@ -75,7 +81,7 @@ class Mirror:
 
     def see(self, buffers: Floats, gains: Floats) -> Any:
         """The observation of each state."""
-        observations = observe(self.terminal, buffers, gains)
+        observations = self._features(buffers, gains)
         with frozen(self._layers if self.observing else []):
             for change in self.observing:
                 observations = change(observations)
@@ -107,7 +113,7 @@ class Mirror:
             asked = self.rates(buffers, gains, actions.copy())
             seen, ended = stack.step(actions[0] if stack.single else actions)
             if not np.any(ended):
-                legal = np.clip(asked, buffers[:, 0], buffers.sum(axis=1))
+                legal = np.clip(asked, *legal_ranges(buffers))
                 _require_alike("actions", legal, [frame.rate for frame in _frames(cores)])
         stack.reset()
 

@@ -7,13 +7,19 @@ import numpy as np
 from gymnasium import spaces
 from pettingzoo.utils.wrappers import BaseParallelWrapper
 
-from agents.features.extent import read_states
 from agents.features.observations import feature_count, features
 from agents.features.prices import rate_ceilings, worthwhile_actions
-from agents.wrappers.parts import Compacts, Corrects, Shapes, require_plain, without_regret
+from agents.wrappers.parts import (
+    Compacts,
+    Corrects,
+    Shapes,
+    figures_in,
+    require_plain,
+    without_regret,
+)
 from macgym import InputError, Law, Scheduler, Terminal
 from macgym.envs import ChannelEnv
-from macgym.envs.actions import observe, rates_of_actions
+from macgym.envs.actions import observe, rates_of_actions, split_observations
 from macgym.envs.problem import TerminalProblem
 from macgym.scheduling.batches import run_in_batches
 from macgym.sources.paths import SamplePath
@@ -85,7 +91,7 @@ class SharedSpaces(BaseParallelWrapper):  # type: ignore[misc]
         }
         after, rewards, terminated, truncated, infos = self.env.step(plain)
         shaped = {
-            name: seat.reward(before[name], infos[name]["power"], after[name], rewards[name])
+            name: seat.reward(before[name], infos[name], after[name], rewards[name])
             for name, seat in self._seats.items()
         }
         observations, infos = self._present(after, infos)
@@ -150,8 +156,8 @@ class _Seat(Shapes):
         super().__init__(problem)
         self.problem, self.width = problem, width
 
-    def reward(self, before: Any, power: float, after: Any, reward: float) -> float:
-        return float(self._shaped(before[None], [power], after[None], [reward])[0])
+    def reward(self, before: Any, info: dict[str, Any], after: Any, reward: float) -> float:
+        return float(self._shaped(before[None], figures_in(info), after[None], [reward])[0])
 
 
 class _GridSeat(_Seat):
@@ -168,7 +174,7 @@ class _GridSeat(_Seat):
             self._ceiling_law = problem.law
             self._ceilings = rate_ceilings(terminal, problem.index, problem.law)
         return worthwhile_actions(
-            terminal, self._ceilings, *read_states(terminal, observations, False)
+            terminal, self._ceilings, *split_observations(terminal, observations, False)
         )
 
     def rates(self, buffers: Floats, gains: Floats, actions: Any) -> Floats:

@@ -18,7 +18,14 @@ from stable_baselines3.common.vec_env.base_vec_env import (
 
 from agents.vec_env import TerminalVecEnv
 from agents.wrappers.parallel import SharedSpaces
-from agents.wrappers.parts import Compacts, Corrects, Shapes, require_plain, without_regret
+from agents.wrappers.parts import (
+    Compacts,
+    Corrects,
+    Shapes,
+    figures_in,
+    require_plain,
+    without_regret,
+)
 from macgym import InputError
 
 
@@ -118,7 +125,7 @@ class VecShapeReward(_Watching, Shapes):
         after = np.array(observations)
         for copy in np.flatnonzero(ended):
             after[copy] = infos[copy]["terminal_observation"]
-        shaped = self._shaped(before, self._core.last_info["power"], after, rewards)
+        shaped = self._shaped(before, figures_in(self._core.last_info), after, rewards)
         if self._problem.regret:
             infos = [without_regret(info) for info in infos]
         return observations, shaped, ended, infos

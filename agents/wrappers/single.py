@@ -6,7 +6,14 @@ import gymnasium as gym
 import numpy as np
 
 from agents.features.observations import feature_count, features
-from agents.wrappers.parts import Compacts, Corrects, Shapes, without_regret
+from agents.wrappers.parts import (
+    Compacts,
+    Corrects,
+    Shapes,
+    figures_in,
+    require_unscaled,
+    without_regret,
+)
 from macgym import InputError, TerminalEnv
 
 
@@ -22,8 +29,7 @@ def _terminal_env(env: gym.Env[Any, Any]) -> TerminalEnv:
 
 def _observed(core: TerminalEnv) -> Any:
     """The buffer and gain as one row, whatever wrappers lie between."""
-    frame = core.frame()
-    return np.array([[*frame.buffer, frame.gain]])
+    return np.append(core.buffer, core.gain)[None]
 
 
 class ScaleObservation(gym.ObservationWrapper[Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -41,6 +47,7 @@ class ScaleObservation(gym.ObservationWrapper[Any, Any, Any], gym.utils.RecordCo
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
+        require_unscaled(self, _terminal_env(env).problem)
         self._terminal = _terminal_env(env).terminal
         self.observation_space = gym.spaces.Box(-1, 1, (feature_count(self._terminal),), np.float32)
 
@@ -125,5 +132,5 @@ class ShapeReward(gym.Wrapper[Any, Any, Any, Any], Shapes, gym.utils.RecordConst
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         before = _observed(self._core)
         observation, reward, terminated, truncated, info = self.env.step(action)
-        shaped = self._shaped(before, [info["power"]], _observed(self._core), [reward])
+        shaped = self._shaped(before, figures_in(info), _observed(self._core), [reward])
         return observation, float(shaped[0]), terminated, truncated, without_regret(info)

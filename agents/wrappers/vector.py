@@ -10,7 +10,14 @@ from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
-from agents.wrappers.parts import Compacts, Corrects, Shapes, require_plain, without_regret
+from agents.wrappers.parts import (
+    Compacts,
+    Corrects,
+    Shapes,
+    figures_in,
+    require_plain,
+    without_regret,
+)
 from macgym import InputError, TerminalVectorEnv
 
 
@@ -122,10 +129,11 @@ class ShapeReward(_Watching, Shapes):
         observations, rewards, terminated, truncated, info = super().step(actions)
         shaped = np.zeros(self.num_envs)
         if played.any():
-            powers = info.get("power", shaped)
+            figures = figures_in(info)
             if "final_info" in info:
-                powers = np.where(info["_final_info"], info["final_info"]["power"], powers)
-            slots = before, powers, _finals(observations, info), rewards
+                ended = info["_final_info"][:, None]
+                figures = np.where(ended, figures_in(info["final_info"]), figures)
+            slots = before, figures, _finals(observations, info), rewards
             shaped[played] = self._shaped(*(part[played] for part in slots))
         if self.metadata["autoreset_mode"] == AutoresetMode.NEXT_STEP:
             self._resetting = terminated | truncated

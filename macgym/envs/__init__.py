@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 import gymnasium as gym
 
 from macgym.envs.parallel import ChannelEnv, env
-from macgym.envs.problem import ENV_ID, EPISODE_SLOTS
+from macgym.envs.problem import ENV_ID, EPISODE_SLOTS, READY_ID
+from macgym.envs.ready.envs import DEFAULTS, ReadyEnv, ReadyVectorEnv
 from macgym.envs.tasks import TASKS
 from macgym.envs.terminal import TerminalEnv
 from macgym.envs.vector import TerminalVectorEnv
@@ -16,8 +17,11 @@ if not TYPE_CHECKING:
 
 __all__ = [
     "ENV_ID",
+    "READY_ID",
     "TASKS",
     "ChannelEnv",
+    "ReadyEnv",
+    "ReadyVectorEnv",
     "TerminalEnv",
     "TerminalVectorEnv",
     "env",
@@ -32,4 +36,11 @@ gym.register(
     entry_point="macgym.envs:TerminalEnv",
     vector_entry_point="macgym.envs:TerminalVectorEnv",
     max_episode_steps=EPISODE_SLOTS,
+)
+gym.register(
+    READY_ID,
+    entry_point="macgym.envs:ReadyEnv",
+    vector_entry_point="macgym.envs:ReadyVectorEnv",
+    max_episode_steps=EPISODE_SLOTS,
+    kwargs=DEFAULTS,
 )

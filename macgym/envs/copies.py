@@ -193,6 +193,7 @@ class BufferCopies(Copies):
         self._gain_values = np.ones(count)
         self._arrival_ring = np.zeros((deadline if problem.regret else 1, count), np.int32)
         self._carried = np.zeros(count, np.int32)
+        self._priced: tuple[Any, int] = None, 0
         size = problem.mask_size
         self._rates: Any = np.arange(size, dtype=np.int8 if size < 128 else np.int32)
 
@@ -204,12 +205,26 @@ class BufferCopies(Copies):
         kernels.look_up(self.problem.units, self._arrivals, self._buffers[-1])
         kernels.look_up(self.problem.sources[1].values, self._gains, self._gain_values)
 
+    def _prices(self) -> kernels.TabledCurve:
+        """The table of the present law, with the radio's limit in this slot."""
+        problem = self.problem
+        if self._priced != (problem.law, problem.stage):
+            self._priced, costs = (
+                (problem.law, problem.stage),
+                problem.law.cost_curve(problem.index),
+            )
+            self._table = kernels.TabledCurve.of(costs, 2 * problem.largest_arrival, self.count)
+            self._most = costs.most_sent(problem.sources[1].values)
+        if problem.has_radio:
+            kernels.look_up(self._most, self._gains, self._table.most)
+        return self._table
+
     def _send(self, actions: Any, outcome: Floats) -> bool:
         problem, state = self.problem, (self._buffers, self._gain_values)
         step = problem.terminal.step
         if self._looks_up:
             return kernels.send_discrete(*state, actions, problem.received, step, outcome)
-        prices = problem.curve, step, outcome, problem.tariff
+        prices = self._prices(), step, outcome
         if problem.continuous:
             return kernels.send_continuous(*state, actions, *prices)
         inside = 0 <= actions.min() <= actions.max() < problem.mask_size

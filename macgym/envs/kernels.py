@@ -9,13 +9,13 @@ Memory then sets the pace, so whole steps are kept in float32, which holds them 
 Indices are made unsigned, which spares the checks for negative ones.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from macgym.law.curve import Curve
-from macgym.law.slot import IDEAL, Tariff, slot_cost, transmit
+from macgym.law.curve import LN4, Curve
+from macgym.law.slot import CostCurve, Tariff, slot_cost, transmit
 from macgym.limits import MAX_POWER
 from macgym.scheduling.buffer import legal_steps, rate_between
 from macgym.scheduling.states import carried_index, longer_block, state_index
@@ -28,6 +28,41 @@ BUCKETS = 1 << _BUCKET_BITS
 ACTION_SLACK = 5e-5
 #: The rows of a step's outcome. An ideal radio has only those before `LOST`.
 RATE, POWER, REWARD, REGRET, LOST, CARRIED = range(6)
+_PRICE_CELLS = 2048
+#: Up to this growth within a cell, six terms give the exponential to the last digit or two.
+_MAX_GROWTH = 0.03
+
+
+class TabledCurve(NamedTuple):
+    """A cost curve, with a table for the rates at which it is smooth and nothing is lost.
+
+    Args:
+        curve: The received power.
+        tariff: The radio's limit and prices.
+        cells: For equal cells of rates: the received power at the start, its slope, and the growth
+            of that slope's logarithm, each for one cell's width. NaN marks any other cell.
+        width: That of a cell.
+        most: The most that each copy's radio can send in this slot.
+    """
+
+    curve: Curve
+    tariff: Tariff
+    cells: Floats
+    width: float
+    most: Floats
+
+    @classmethod
+    def of(cls, costs: CostCurve, top: float, count: int) -> "TabledCurve":
+        """The table up to the rate `top`, for `count` copies."""
+        curve, bare = costs.curve, CostCurve(costs.curve)
+        edges, width = np.linspace(0, min(top, curve.edges[-1]), _PRICE_CELLS + 1, retstep=True)
+        pieces = np.searchsorted(curve.edges[:-1], edges, "right") - 1
+        growths = LN4 * width * curve.slope[pieces[:-1]]
+        smooth = (np.diff(pieces) == 0) & (growths < _MAX_GROWTH)
+        slopes = width * bare.slope(edges[1:]) * np.exp(-growths)
+        cells = np.full((len(edges), 3), np.nan)
+        cells[:-1][smooth] = np.column_stack([bare.cost(edges[:-1]), slopes, growths])[smooth]
+        return cls(curve, costs.tariff, cells, float(width) or 1.0, np.full(count, np.inf))
 
 
 @inlined
@@ -85,19 +120,13 @@ def send_discrete(
 
 @compiled
 def send_continuous(
-    buffers: Floats,
-    gains: Floats,
-    actions: Floats,
-    curve: Curve,
-    step: float,
-    out: Floats,
-    tariff: Tariff = IDEAL,
+    buffers: Floats, gains: Floats, actions: Floats, curve: TabledCurve, step: float, out: Floats
 ) -> bool:
     """As `send_steps`, for actions on [-1, 1]. It also refuses one outside them."""
     if not all_within(actions, 1.0):
         return False
     units = rate_between(buffers[0], _add_up(buffers, 1), actions)
-    return send_steps(buffers, gains, units, curve, step, out, tariff)
+    return send_steps(buffers, gains, units, curve, step, out)
 
 
 @compiled
@@ -111,25 +140,33 @@ def all_within(actions: Floats, limit: float) -> bool:
 
 @compiled
 def send_steps(
-    buffers: Floats,
-    gains: Floats,
-    units: Floats,
-    curve: Curve,
-    step: float,
-    out: Floats,
-    tariff: Tariff,
+    buffers: Floats, gains: Floats, units: Floats, table: TabledCurve, step: float, out: Floats
 ) -> bool:
     """Send the legal rates nearest to `units`, or return False at a power that overflows."""
-    due, totals, radio, finite = buffers[0], _add_up(buffers, 0), len(out) > LOST, True
+    curve, tariff, cells, width, most = table
+    due, carried, entries = buffers[0], _add_up(buffers, 0), cells.ravel()
+    rates, powers, rewards, lost = out[RATE], out[POWER], out[REWARD], np.zeros(len(units))
     for env in range(len(units)):
-        units[env] = min(max(units[env], due[env]), totals[env])
-        rate, carried = units[env] * step, (totals[env] - units[env]) * step
-        sent, power = transmit(curve, tariff, rate, gains[env])
-        out[RATE, env], out[POWER, env] = rate, power
-        out[REWARD, env] = -slot_cost(tariff, power, rate - sent, carried)
-        if radio:
-            out[LOST, env], out[CARRIED, env] = rate - sent, carried
-        finite &= power < MAX_POWER
+        units[env] = min(max(units[env], due[env]), carried[env])
+        rates[env], carried[env] = units[env] * step, (carried[env] - units[env]) * step
+    for env in range(len(units)):
+        place = min(rates[env] * (1 / width), _PRICE_CELLS)
+        cell, inside = np.uint64(3 * np.int32(place)), place - np.floor(place)
+        x = inside * entries[cell + np.uint64(2)]
+        series = 1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720)))))
+        received = entries[cell] + entries[cell + np.uint64(1)] * inside * series
+        powers[env] = received / gains[env]
+    finite = True
+    for env in range(len(units)):
+        if not (powers[env] < MAX_POWER and rates[env] < most[env] * (1 - 1e-9)):
+            sent, powers[env] = transmit(curve, tariff, rates[env], gains[env])
+            lost[env] = rates[env] - sent
+            finite &= powers[env] < MAX_POWER
+    for env in range(len(units)):
+        rewards[env] = -slot_cost(tariff, powers[env], lost[env], carried[env])
+    if len(out) > LOST:
+        for env in range(len(units)):
+            out[LOST, env], out[CARRIED, env] = lost[env], carried[env]
     if finite:
         _send(buffers, units)
     return finite

@@ -18,6 +18,7 @@ from gymnasium.envs.registration import EnvSpec
 from macgym.errors import InputError, require_count, unknown
 from macgym.law import SharedLaw, StackLaw, TdmaLaw
 from macgym.scenario import Scenario, ScenarioLike
+from macgym.scoring.bracket import Bracket
 from macgym.sources.changes import Change, Timeline
 
 #: Which of several copies an environment is, or "seed" to let each seed stand for that number.
@@ -43,6 +44,11 @@ class PlainSpec:
             spec = copy.copy(spec)
             spec.kwargs = {name: _plain(value) for name, value in spec.kwargs.items()}
         self._spec = spec
+        if spec is not None:
+            self._made_as(spec.id)
+
+    def _made_as(self, env_id: str) -> None:
+        """Gymnasium sets the spec just after it has made an environment from an id."""
 
 
 def _plain(value: Any) -> Any:
@@ -53,7 +59,7 @@ def _plain(value: Any) -> Any:
         return {name: _plain(part) for name, part in vars(value).items()}
     if isinstance(value, list | tuple):
         return [_plain(each) for each in value]
-    if type(value) in (StackLaw, TdmaLaw, SharedLaw):
+    if type(value) in (StackLaw, TdmaLaw, SharedLaw, Bracket):
         return value.to_dict()
     if isinstance(value, os.PathLike):
         return os.fspath(value)

@@ -8,12 +8,21 @@ from macgym.errors import InputError, LimitError, unknown
 from macgym.law import Law, Usage, best_stack, law_from_dict, stack_for_samples, tdma_law
 from macgym.law.slot import IDEAL
 from macgym.scenario import Scenario
+from macgym.scoring.bracket import Bracket, cached_bracket
 
-LawLike = Law | str | Mapping[str, Any]
+LawLike = Law | Bracket | str | Mapping[str, Any]
+
+
+def _real_law(scenario: Scenario) -> Law:
+    """Only real radios look in the cache: any other scenario has one law, whatever ran before."""
+    looks = scenario.has_radios and not solver.real_reachable(scenario)
+    bracket = cached_bracket(scenario) if looks else None
+    return bracket.law if bracket and bracket.meets_limits else solver.real_law(scenario)
+
 
 _NAMED_LAWS: dict[str, Callable[[Scenario], Law]] = {
     "optimal": lambda scenario: solver.solve(scenario, interruptible=False).law,
-    "real": lambda scenario: solver.real_law(scenario),
+    "real": _real_law,
     "iteropt": lambda scenario: solver.solve(scenario, "iteropt", interruptible=False).law,
     "deadline-1": lambda scenario: fitted_stack(
         scenario, [*map(Usage.immediate, scenario.terminals)]
@@ -30,13 +39,20 @@ def fitted_stack(scenario: Scenario, usages: Sequence[Usage]) -> Law:
     return (stack_for_samples if limits.overflows(scenario) else best_stack)(scenario, usages)
 
 
+def bracket_in(law: LawLike | None) -> Bracket | None:
+    """The `Bracket` that a `law` argument is, or holds as plain data."""
+    if isinstance(law, Mapping) and "max_gap" in law:
+        return Bracket.from_dict(law)
+    return law if isinstance(law, Bracket) else None
+
+
 def resolve_law(scenario: Scenario, law: LawLike | None) -> Law:
     """The law that an environment's `law` argument stands for.
 
     Args:
         scenario: What it must price.
-        law: A `Law`, its `to_dict()` or a name. `None` is the grid's optimum or, with real
-            radios, the one at real rates.
+        law: A `Law` or `Bracket`, its `to_dict()`, or a name. `None` is the grid's optimum
+            or, with real radios, the one at real rates.
 
     Returns:
         The law, with the scenario's radios. If those have limits and the law brings no prices
@@ -49,6 +65,8 @@ def resolve_law(scenario: Scenario, law: LawLike | None) -> Law:
     limits.check_scales(scenario)
     if law is None:
         law = "real" if scenario.has_radios else "optimal"
+    if bracket := bracket_in(law):
+        law = bracket.law
     if isinstance(law, Mapping):
         try:
             law = law_from_dict(law)
@@ -69,6 +87,6 @@ def resolve_law(scenario: Scenario, law: LawLike | None) -> Law:
     law = law.on(scenario)
     bare = tuple(terminal.radio.tariff(IDEAL) for terminal in scenario.terminals)
     if scenario.has_limits and law.tariffs == bare:
-        law = law.with_tariffs(_NAMED_LAWS["real"](scenario).on(scenario).tariffs)
+        law = law.with_tariffs(_real_law(scenario).on(scenario).tariffs)
     law.check(scenario)
     return law

@@ -10,11 +10,10 @@ from numpy.typing import NDArray
 
 from macgym import limits, solver
 from macgym.envs.launchers import load_scenario, load_timeline
-from macgym.envs.laws import LawLike, resolve_law
+from macgym.envs.laws import LawLike, bracket_in, resolve_law
 from macgym.errors import InputError, LimitError, located, require_count
 from macgym.law import Law
 from macgym.scenario import Distribution, ScenarioLike, Terminal
-from macgym.scheduling.buffer import rate_between
 from macgym.scheduling.states import StateSpace, after_states
 from macgym.sources.changes import Change, Timeline
 from macgym.sources.paths import Source, raw_length
@@ -165,7 +164,7 @@ class TerminalProblem:
 
     def set_law(self, law: LawLike | None) -> None:
         """Take on another law, or raise an `InputError` and keep the old one."""
-        law = resolve_law(self.scenario, law)
+        bracket, law = bracket_in(law), resolve_law(self.scenario, law)
         self.check_law(law)
         regret = None
         if self._wants_regret:
@@ -174,6 +173,8 @@ class TerminalProblem:
             regret = Regret(best.scheduler.space, best.values, values, best.offsets)
         grid = np.zeros(1) if self.continuous else self.terminal.grid_rates
         self.law, self.received, self.regret = law, law.received(self.index, grid), regret
+        #: What bounds the cost under this law, if the law came in one.
+        self.bracket = bracket
         self.curve, self.tariff = law.cost_curve(self.index)
 
     def floored(self, rewards: Any) -> Any:
@@ -211,10 +212,6 @@ class TerminalProblem:
         """What an agent sees of one buffer, which is in steps, and a gain."""
         bits = [units * self.terminal.step for units in buffer]
         return np.array([*bits, gain] if self.terminal.fades else bits, np.float32)
-
-    def steps_asked(self, buffer: tuple[float, ...], gain: float, action: float) -> float:
-        """The rate, in steps, that a continuous action asks for."""
-        return float(rate_between(buffer[0], sum(buffer[1:]), action))
 
     def action_space(self) -> spaces.Space[Any]:
         """A position among the legal rates, or a number of steps."""

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from macgym.envs.actions import ACTION_SLACK, action_of_rate, read_observation
 from macgym.envs.kernels import price_slot
 from macgym.envs.launchers import CopyIndex, PlainSpec, checked_copy_index, first_row, takes_config
+from macgym.envs.notice import notice_scales
 from macgym.envs.problem import (
     DEFAULT_SCENARIO,
     EPISODE_SLOTS,
@@ -27,7 +28,7 @@ from macgym.errors import InputError
 from macgym.law import Law
 from macgym.limits import MAX_POWER
 from macgym.scenario import ScenarioLike
-from macgym.scheduling.buffer import legal_steps, send_legal
+from macgym.scheduling.buffer import legal_steps, rate_between, send_legal
 from macgym.scheduling.scheduler import SchedulerLike
 from macgym.sources.changes import Change, Timeline
 from macgym.sources.paths import draw, new_key, next_key
@@ -273,7 +274,7 @@ class TerminalEnv(PlainSpec, Recording, gym.Env[Observation, Any]):
         """
         state = self._state or self._current()
         if self.continuous:
-            move = self._move(state, self._continuous_units(state, action))
+            move = self._move(state, self._continuous_units(action))
         else:
             if type(action) is not int:
                 action = self._whole(action)
@@ -314,6 +315,9 @@ class TerminalEnv(PlainSpec, Recording, gym.Env[Observation, Any]):
         self._forget()  # The cache is a graph too deep to pickle.
         return vars(self)
 
+    def _made_as(self, env_id: str) -> None:
+        notice_scales(env_id, self.problem)
+
     def _current(self) -> _State:
         if self._state is None:
             raise gym.error.ResetNeeded("call reset() first")
@@ -323,7 +327,7 @@ class TerminalEnv(PlainSpec, Recording, gym.Env[Observation, Any]):
         """Raise what `step` would for this action, without moving."""
         if self.continuous:
             state = self._current()
-            self._move(state, self._continuous_units(state, action))
+            self._move(state, self._continuous_units(action))
         elif not 0 <= self._whole(action) < self.problem.mask_size:
             raise self._outside(action)
 
@@ -336,14 +340,18 @@ class TerminalEnv(PlainSpec, Recording, gym.Env[Observation, Any]):
         except TypeError:
             raise self._outside(action) from None
 
-    def _continuous_units(self, state: _State, action: Any) -> float:
+    def _continuous_units(self, action: Any) -> float:
         try:
             position = float(np.asarray(action).item())
         except (TypeError, ValueError):
             position = math.nan
         if not abs(position) <= self.problem.action_limit * (1 + ACTION_SLACK):
             raise self._outside(action)
-        return self.problem.steps_asked(state.buffer, state.gain, position)
+        return self._steps_asked(position)
+
+    def _steps_asked(self, action: float) -> float:
+        due, *optional = self._current().buffer
+        return float(rate_between(due, sum(optional), action))
 
     def _discrete_move(self, state: _State, action: int) -> _Move:
         self.check_action(action)
@@ -367,9 +375,9 @@ class TerminalEnv(PlainSpec, Recording, gym.Env[Observation, Any]):
             bits, gains = np.array([state.buffer]) * step, np.array([state.gain])
             move = problem.regret.space.locate(bits, gains), np.array([units], np.int32)
             info["regret"] = float(problem.regret.of(*move, np.array([power]))[0])
-        return self._carried(left), cost, self._reward(state, left, cost), info
+        return self._carried(left), cost, self._reward(rate, cost), info
 
-    def _reward(self, state: _State, left: tuple[float, ...], cost: float) -> float:
+    def _reward(self, rate: float, cost: float) -> float:
         return -cost if -cost >= LOWEST_REWARD else float(self.problem.floored(-cost))
 
     def _played(self, state: _State, carried: _Carried) -> tuple[float, ...]:

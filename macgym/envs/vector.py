@@ -13,6 +13,7 @@ from macgym.envs.attributes import CopyAttributes
 from macgym.envs.copies import Copies, View
 from macgym.envs.kernels import CARRIED, LOST, POWER, RATE, REGRET, REWARD, all_within
 from macgym.envs.launchers import PlainSpec, takes_config
+from macgym.envs.notice import notice_scales
 from macgym.envs.problem import (
     DEFAULT_SCENARIO,
     EPISODE_SLOTS,
@@ -261,6 +262,9 @@ class TerminalVectorEnv(PlainSpec, Recording, CopyAttributes, VectorEnv[Any, Any
             for last in [played if slot else (None, None)]
         ]
 
+    def _made_as(self, env_id: str) -> None:
+        notice_scales(env_id, self.problem)
+
     def _running(self) -> Copies:
         if self._outcome is None:
             raise gym.error.ResetNeeded("call reset() first")
@@ -274,7 +278,7 @@ class TerminalVectorEnv(PlainSpec, Recording, CopyAttributes, VectorEnv[Any, Any
 
     def _account(self, outcome: Floats, idle: Bools | None, met: tuple[Any, ...] | None) -> Floats:
         """Count and record a step, and give its rewards. `idle` copies were reset instead."""
-        rewards, total = outcome[REWARD], float(np.add.reduce(outcome[REWARD]))
+        total = float(np.add.reduce(outcome[REWARD]))
         self.steps += self.num_envs - (0 if idle is None else int(idle.sum()))
         self.spent -= total
         if met and self._slots is not None:
@@ -284,7 +288,11 @@ class TerminalVectorEnv(PlainSpec, Recording, CopyAttributes, VectorEnv[Any, Any
             regrets = regrets if self.problem.regret else 0 * rates
             ages = ages if idle is None else np.where(idle, -1, ages)
             self._slots.append((arrivals, gains, rates, powers, regrets, ages, rows, lost, carried))
-        return rewards if total >= LOWEST_REWARD else self.problem.floored(rewards)
+        rewards = self._rewards(outcome[REWARD], total)
+        return rewards if idle is None else np.where(idle, 0.0, rewards)
+
+    def _rewards(self, plain: Floats, total: float) -> Floats:
+        return plain if total >= LOWEST_REWARD else self.problem.floored(plain)
 
     def _chosen(self, options: dict[str, Any] | None) -> Bools:
         if (given := (options or {}).get("reset_mask")) is None:

@@ -14,6 +14,8 @@ from typing import Any, TypeVar, cast
 MOVED_MODULES = {
     "agents.archive": "agents.store.archive",
     "agents.exchange": "agents.loops.exchange",
+    "agents.features.compact": "macgym.envs.ready.compact",
+    "agents.features.extent": "macgym.envs.ready.extent",
     "agents.network": "agents.features.network",
     "agents.observations": "agents.features.observations",
     "agents.online": "agents.loops.online",

@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from agents import CompactObservation, CorrectRate, ShapeReward
-from agents.features.compact import compact_features, compact_scales
-from agents.features.correction import corrected_rates, correction_for
-from agents.features.extent import Extent
 from agents.vec_env import TerminalVecEnv
 from agents.wrappers import sb3, vector
 from macgym import ENV_ID, InputError, SharedLaw
+from macgym.envs.ready.compact import compact_features, compact_scales
+from macgym.envs.ready.correction import corrected_rates, correction_for
+from macgym.envs.ready.extent import Extent
 
 #: Terminal 0 holds nothing of the middle layer, so its price jumps at rate 1.
 JUMPY = SharedLaw([[0.5, 0.5], [0, 1], [0.8, 0.2]], 2)

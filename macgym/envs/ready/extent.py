@@ -1,11 +1,10 @@
 """The range of what a terminal can meet, from which real-rate features and actions take scale."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from macgym import Distribution, Terminal
-from macgym.envs.actions import split_observations
+from macgym.scenario import Distribution, Terminal
 from macgym.support.arrays import Floats
 
 
@@ -31,23 +30,6 @@ def extent_of(terminal: Terminal, raw: bool = False) -> Extent:
     peak, gains = float(_possible(terminal.arrivals, raw).max()), _possible(terminal.gain, raw)
     top_level = terminal.arrivals.largest or peak or 1.0
     return Extent(peak or 1.0, top_level, float(gains.min()), float(gains.max()))
-
-
-def read_states(terminal: Terminal, observations: Any, raw: bool) -> tuple[Floats, Floats]:
-    """The buffers and gains in rows of the environment's observations.
-
-    Args:
-        terminal: The environment's terminal.
-        observations: A row for each slot.
-        raw: Whether gains are unrounded readings, which must not move to the nearest level.
-
-    Returns:
-        The buffers, a row each, and the gains.
-    """
-    buffers, gains = split_observations(terminal, observations)
-    if raw and np.shape(observations)[1] > terminal.deadline:
-        gains = np.asarray(observations)[:, -1].astype(float)
-    return buffers, gains
 
 
 def _possible(source: Distribution, raw: bool) -> Floats:

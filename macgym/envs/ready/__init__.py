@@ -1,0 +1,1 @@
+"""The `macgym-ready` environments: features, action and reward scaled for default settings."""

@@ -1,0 +1,203 @@
+"""A real rate as a correction to the robust one: an action that no grid or deadline enlarges.
+
+What is corrected is the rate's price, the slope of power there, as a height on the law's curve.
+A whole range of prices then gives the rate at a jump between layers, where the best one tends to
+sit, and an error changes the slope by the same factor at any rate.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from macgym.envs.kernels import all_within
+from macgym.envs.ready.extent import Extent
+from macgym.errors import InputError
+from macgym.law.curve import LN4, Curve, height_at, rate_at, rate_at_each
+from macgym.law.slot import IDEAL, CostCurve, Tariff, most_sent
+from macgym.scheduling.buffer import legal_rate
+from macgym.scheduling.dd import robust_rate
+from macgym.support.arrays import Floats, Ints, compiled, inlined
+
+_CELLS = 96
+
+
+class Correction(NamedTuple):
+    """The scales of a correction under one law.
+
+    No rate is worth a price above the height `dearest`, at gain 1: a waiting bit never pays more.
+    `reach` spans the heights from the first bit's to that one at the best gain. `steepness` is the
+    mean rise in height for each bit. Of what is asked past the most that the radio sends, the
+    share `shedding` is dropped and the rest waits: only a price on delay makes an early loss pay.
+    """
+
+    curve: Curve
+    dearest: float
+    reach: float
+    steepness: float
+    tariff: Tariff = IDEAL
+    shedding: float = 0.0
+
+
+def correction_for(
+    deadline: int, extent: Extent, curve: Curve, tariff: Tariff = IDEAL
+) -> Correction:
+    """What `corrected_rates` needs to know of a terminal and a law.
+
+    Args:
+        deadline: The length of the terminal's buffer.
+        extent: The range of its arrivals and gains.
+        curve: Its curve in the law.
+        tariff: Its power limit and prices.
+
+    Returns:
+        The scales.
+    """
+    peak, _, least, greatest = extent
+    bottom, top = height_at(curve, 0.0), height_at(curve, peak)
+    dearest, waiting = top - math.log2(least) / 2, tariff.delay_price * (deadline - 1)
+    if most_sent(curve, tariff, least) < peak:
+        dearest = max(dearest, math.log(tariff.loss_price / LN4, 4))
+    if waiting:
+        dearest = float(np.logaddexp(LN4 * dearest, math.log(waiting / LN4))) / LN4
+    shedding = min(waiting / tariff.loss_price, 1.0)
+    fullest = _shed(deadline * peak, most_sent(curve, tariff, greatest), shedding)
+    highest = min(dearest + math.log2(greatest) / 2, height_at(curve, fullest))
+    return Correction(curve, dearest, highest - bottom, (top - bottom) / peak, tariff, shedding)
+
+
+def corrected_rates(correction: Correction, buffers: Floats, gains: Floats, actions: Any) -> Floats:
+    """The legal rate that each action asks for.
+
+    An action of 0 sends the robust rate, or as much of it as the radio can; -1 only what is due;
+    and 1 the most that can pay at this gain. In between the log-price moves as sinh, so small
+    steps are fine and all are in reach.
+
+    Args:
+        correction: From `correction_for`.
+        buffers: A row of bits for each state, most urgent first.
+        gains: The power gain of each.
+        actions: A number on [-1, 1] for each.
+
+    Returns:
+        The rates.
+
+    Raises:
+        InputError: If the actions are too few, too many, or not on [-1, 1].
+    """
+    try:
+        numbers = np.array(actions, dtype=float).reshape(len(gains))
+    except (TypeError, ValueError):
+        numbers = np.array([np.nan])
+    if not all_within(numbers, 1.0):
+        raise InputError(f"expected {len(gains)} action(s) from -1 to 1, not {actions!r:.120}")
+    states = np.ascontiguousarray(buffers, float), np.array(gains, float)
+    return correct_rows(correction, *states, numbers)
+
+
+@compiled
+def correct_rows(correction: Correction, buffers: Floats, gains: Floats, actions: Floats) -> Floats:
+    """`corrected_rates`, unchecked."""
+    curve, rates = correction.curve, np.empty(len(gains))
+    for row in range(len(gains)):
+        most = most_sent(curve, correction.tariff, gains[row])
+        robust = min(robust_rate(buffers[row]), most)
+        ceiling = rate_at(curve, correction.dearest + math.log2(gains[row]) / 2)
+        rate = _moved(correction, robust, min(max(actions[row], -1.0), 1.0))
+        rates[row] = legal_rate(
+            buffers[row], _held(rate, robust, ceiling, most, correction.shedding)
+        )
+    return rates
+
+
+class CorrectionTable(NamedTuple):
+    """A correction tabulated, which is ten times as fast.
+
+    Args:
+        moves: What is added to the robust rate, by the square root of its share of `peak`
+            and by the action. Between the entries it is linear.
+        ceilings: For each gain, the highest rate that can pay.
+        most: For each gain, the most that the radio sends.
+        peak: The largest arrival, which no robust rate passes.
+        shedding: As in `Correction`.
+    """
+
+    moves: Any
+    ceilings: Floats
+    most: Floats
+    peak: float
+    shedding: float
+
+    @classmethod
+    def of(cls, correction: Correction, peak: float) -> "CorrectionTable":
+        """The table, as yet for no gain."""
+        return cls(_moves(correction, peak), np.empty(0), np.empty(0), peak, correction.shedding)
+
+    def at(self, correction: Correction, gains: Floats) -> "CorrectionTable":
+        """The same table for these gains."""
+        ceilings = rate_at_each(correction.curve, correction.dearest + np.log2(gains) / 2)
+        most = CostCurve(correction.curve, correction.tariff).most_sent(gains)
+        return self._replace(ceilings=ceilings, most=most)
+
+
+@compiled
+def look_up_rates(table: Any, robust: Floats, gains: Ints, actions: Floats, limit: float) -> Floats:
+    """The rates, before the legal range, of actions within `limit` of 0.
+
+    `table` has the fields of a `CorrectionTable`, and `gains` are positions in it.
+    """
+    (moves, ceilings, most, peak, shedding), count = table, len(gains)
+    rates, cells, width = np.empty(count), np.empty(count, np.int32), np.uint32(_CELLS + 2)
+    downs, acrosses, entries = (
+        np.empty(count, np.float32),
+        np.empty(count, np.float32),
+        moves.ravel(),
+    )
+    for at in range(count):
+        rates[at] = min(robust[at], most[np.uint32(gains[at])])
+    for at in range(count):
+        down = np.sqrt(np.float32(min(rates[at] * (1 / peak), 1.0))) * np.float32(_CELLS)
+        across = np.float32((min(max(actions[at] * (1 / limit), -1.0), 1.0) + 1) * (_CELLS / 2))
+        downs[at], acrosses[at] = down - np.floor(down), across - np.floor(across)
+        cells[at] = np.int32(np.floor(down) * np.float32(width) + np.floor(across))
+    for at in range(count):
+        above, below, gain = (
+            np.uint32(cells[at]),
+            np.uint32(cells[at]) + width,
+            np.uint32(gains[at]),
+        )
+        first, second = entries[above], entries[below]
+        first += acrosses[at] * (entries[above + np.uint32(1)] - first)
+        second += acrosses[at] * (entries[below + np.uint32(1)] - second)
+        rate = rates[at] + (first + downs[at] * (second - first))
+        rates[at] = _held(rate, rates[at], ceilings[gain], most[gain], shedding)
+    return rates
+
+
+@compiled
+def _moves(correction: Correction, peak: float) -> Any:
+    moves = np.zeros((_CELLS + 2, _CELLS + 2), np.float32)  # The last entries get no weight.
+    for down in range(_CELLS + 1):
+        robust = peak * (down / _CELLS) ** 2
+        for across in range(_CELLS + 1):
+            moves[down, across] = _moved(correction, robust, 2 * across / _CELLS - 1) - robust
+    return moves
+
+
+@compiled
+def _moved(correction: Correction, robust: float, action: float) -> float:
+    curve, _, reach, steepness, _, _ = correction
+    unit = min(robust * steepness, 1.0)  # A nearly empty buffer needs finer steps.
+    unit = max(unit, 1e-12 * reach + 1e-300)
+    rise = unit * np.sinh(action * np.arcsinh(reach / unit))
+    return rate_at(curve, height_at(curve, robust) + rise)
+
+
+@inlined
+def _held(rate: float, robust: float, ceiling: float, most: float, shedding: float) -> float:
+    return _shed(min(rate, max(ceiling, robust)), most, shedding)
+
+
+@inlined
+def _shed(rate: float, most: float, shedding: float) -> float:
+    return min(rate, most) + shedding * max(rate - most, 0.0)

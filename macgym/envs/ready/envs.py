@@ -1,0 +1,171 @@
+"""The single and the vector environment behind the `macgym-ready` ids."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import NDArray
+
+from macgym.envs import kernels
+from macgym.envs.actions import action_of_rate
+from macgym.envs.copies import BufferCopies, Copies, View
+from macgym.envs.problem import LawLike, TerminalProblem
+from macgym.envs.ready.compact import compact_features, compact_scales, encode_compact
+from macgym.envs.ready.correction import CorrectionTable, correction_for, look_up_rates
+from macgym.envs.ready.extent import extent_of
+from macgym.envs.ready.reward import Payment, paid, pay
+from macgym.envs.terminal import Observation, TerminalEnv
+from macgym.envs.vector import TerminalVectorEnv
+from macgym.errors import InputError
+from macgym.scheduling.buffer import legal_ranges
+from macgym.scheduling.dd import robust_rate
+from macgym.scheduling.scheduler import SchedulerLike
+from macgym.support.arrays import Floats, Ints
+
+#: What the ready ids pass where `macgym/Terminal-v0` has other defaults.
+DEFAULTS = {"continuous": True, "law": "real"}
+
+
+class ReadyProblem(TerminalProblem):
+    """One terminal, seen through compact features, corrected actions and a reward of unit size."""
+
+    #: PPO starts to explore with a deviation of 1, which must be a small part of the range.
+    action_limit = 5.0
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.scales = compact_scales(self.terminal.deadline, self._extent)
+        self.shows_mask = not self.continuous
+
+    def set_law(self, law: LawLike | None) -> None:
+        super().set_law("real" if law is None else law)
+        self._extent = extent_of(self.terminal, self.raw)
+        deadline, first = self.terminal.deadline, self.scenario.terminals[self.index]
+        self._correction = correction_for(deadline, self._extent, self.curve, self.tariff)
+        self.table = CorrectionTable.of(self._correction, self._extent.peak)
+        self.payment = Payment.of(first, self.index, self.law, bool(self.replay_length), self.raw)
+        self._tabulate()
+
+    def enter_stage(self, slot: int) -> list[Ints] | None:
+        if following := super().enter_stage(slot):
+            self._tabulate()
+        return following
+
+    def _tabulate(self) -> None:
+        gains = self.sources[1].values
+        self.table = self.table.at(self._correction, gains)
+        #: The reward's offset for each gain that is drawn.
+        self.offsets = np.interp(gains, self.payment.gains, self.payment.offsets)
+
+    def observation_space(self) -> "spaces.Box[Any]":
+        return spaces.Box(-1, 1, (self.scales.width,), np.float32)
+
+    def features(self, buffers: Floats, gains: Floats) -> NDArray[np.float32]:
+        """What an agent sees of each row of buffers, which are in bits, and each gain."""
+        return compact_features(self.scales, buffers, gains)
+
+    def rates(self, buffers: Floats, gains: Floats, actions: Any) -> Floats:
+        """The rate that each continuous action asks for in those states."""
+        table = self.table.at(self._correction, gains)
+        robust = np.array([robust_rate(buffer) for buffer in buffers])
+        numbers, rows = np.reshape(actions, len(gains)).astype(float), np.arange(len(gains))
+        rates = look_up_rates(
+            tuple(table), robust, rows.astype(np.int32), numbers, self.action_limit
+        )
+        return np.asarray(np.clip(rates, *legal_ranges(buffers)))
+
+    def observation(self, buffer: tuple[float, ...], gain: float) -> NDArray[np.float32]:
+        state = np.array(buffer)[:, None].copy(), self.terminal.step, np.array([gain])
+        return np.asarray(encode_compact(self.scales, *state, np.float32)[0][0])
+
+
+class ReadyEnv(TerminalEnv):
+    """`macgym-ready/Terminal-v0`: the same terminal, scaled for an agent's default settings.
+
+    It takes the arguments of `TerminalEnv`, and has its draws, episodes and `info`. The id passes
+    `continuous=True` and `law="real"`.
+
+    ## Observation
+    At most 17 features on [-1, 1], at any deadline: those of `agents.CompactObservation`.
+
+    ## Action
+    A Box on [-5, 5] that corrects the robust rate's price: 0 sends the robust rate, -5 only what
+    is due, and 5 the most that can pay. With `continuous=False`, the grid's rates and their masks.
+
+    ## Reward
+    What the slot's bits are usually worth, less their cost, in tenths of the usual cost. Its
+    average is linear in the average cost, so the same schedulers are best.
+
+    Example:
+        >>> import gymnasium as gym, macgym
+        >>> env = gym.make("macgym-ready/Terminal-v0", scenario="fading-3", law="tdma-equal")
+        >>> env.observation_space, env.action_space
+        (Box(-1.0, 1.0, (8,), float32), Box(-5.0, 5.0, (1,), float32))
+    """
+
+    _problem_type = ReadyProblem
+    problem: ReadyProblem
+
+    def action_for(self, scheduler: SchedulerLike, observation: Observation) -> Any:
+        """The action that comes nearest to a scheduler's answer to the latest observation."""
+        if not np.array_equal(observation, self._current().observation):
+            raise InputError("features do not show the whole buffer, so give the latest ones")
+        rate, limit = scheduler(self.buffer, self.gain), self.problem.action_limit
+        if not self.continuous:
+            return action_of_rate(self.terminal, self.buffer, rate, False)
+        actions = np.linspace(-limit, limit, 1001)
+        states = np.tile(self.buffer, (len(actions), 1)), np.full(len(actions), self.gain)
+        return np.interp([rate], self.problem.rates(*states, actions), actions).astype(np.float32)
+
+    def _steps_asked(self, action: float) -> float:
+        problem, step = self.problem, self.terminal.step
+        state = np.array([robust_rate(self.buffer)]), np.array([self._gain_state()], np.int32)
+        rates = look_up_rates(
+            tuple(problem.table), *state, np.array([action]), problem.action_limit
+        )
+        return float(rates[0]) / step
+
+    def _gain_state(self) -> int:
+        return self._drawn // len(self.problem.units)
+
+    def _reward(self, rate: float, cost: float) -> float:
+        problem = self.problem
+        offset = problem.offsets[self._gain_state()]
+        return paid(*problem.payment[:2], offset, rate, cost)
+
+
+class _ReadyCopies(BufferCopies):
+    problem: ReadyProblem
+
+    def _send(self, actions: Any, outcome: Floats) -> bool:
+        problem, step = self.problem, self.problem.terminal.step
+        if not problem.continuous:
+            sent = super()._send(actions, outcome)
+        elif sent := kernels.all_within(actions, problem.action_limit):
+            asked = self._robust, self._gains, actions, problem.action_limit
+            units = look_up_rates(tuple(problem.table), *asked) * (1 / step)
+            prices = self._prices(), step, outcome
+            sent = kernels.send_steps(self._buffers, self._gain_values, units, *prices)
+        if sent:
+            slots = outcome[kernels.RATE], outcome[kernels.REWARD]
+            self.rewards = pay(*problem.payment[:2], problem.offsets, self._gains, *slots)
+        return sent
+
+    def view(self) -> View:
+        problem = self.problem
+        state = self._buffers, problem.terminal.step, self._gain_values
+        seen, self._robust = encode_compact(problem.scales, *state, np.float32)
+        return seen, self.masks().view(np.int8) if problem.shows_mask else None
+
+
+class ReadyVectorEnv(TerminalVectorEnv):
+    """Many copies of `ReadyEnv`, with the arguments and the contract of `TerminalVectorEnv`."""
+
+    _problem_type = ReadyProblem
+    _copies: _ReadyCopies
+
+    def _make_copies(self) -> Copies:
+        return _ReadyCopies(self.problem, self.num_envs)
+
+    def _rewards(self, plain: Floats, total: float) -> Floats:
+        return self._copies.rewards
