@@ -3,12 +3,15 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from macgym import limits, solver
 from macgym.errors import InputError, LimitError, unknown
-from macgym.law import Law, Usage, best_stack, law_from_dict, stack_for_samples, tdma_law
+from macgym.law import Law, TdmaLaw, Usage, best_stack, law_from_dict, stack_for_samples, tdma_law
 from macgym.law.slot import IDEAL
-from macgym.scenario import Scenario
+from macgym.scenario import Distribution, Scenario, Terminal
 from macgym.scoring.bracket import Bracket, cached_bracket
+from macgym.sources.changes import Timeline
 
 LawLike = Law | Bracket | str | Mapping[str, Any]
 
@@ -39,6 +42,16 @@ def fitted_stack(scenario: Scenario, usages: Sequence[Usage]) -> Law:
     return (stack_for_samples if limits.overflows(scenario) else best_stack)(scenario, usages)
 
 
+def spanning(timeline: Timeline, index: int) -> Terminal:
+    """A terminal with every arrival and gain of every stage, and none of their chances."""
+    stages = [stage.scenario.terminals[index] for stage in timeline.stages]
+    arrivals = Distribution.of(np.concatenate([each.arrivals.values for each in stages]))
+    gain = Distribution.of(np.concatenate([each.gain.values for each in stages]))
+    if any(each.view == "stated" for each in stages):
+        return stages[0].with_sources(arrivals, gain)
+    return stages[0].replace(arrivals=arrivals, gain=gain).with_step(stages[0].step)
+
+
 def bracket_in(law: LawLike | None) -> Bracket | None:
     """The `Bracket` that a `law` argument is, or holds as plain data."""
     if isinstance(law, Mapping) and "max_gap" in law:
@@ -46,13 +59,14 @@ def bracket_in(law: LawLike | None) -> Bracket | None:
     return law if isinstance(law, Bracket) else None
 
 
-def resolve_law(scenario: Scenario, law: LawLike | None) -> Law:
+def resolve_law(scenario: Scenario, law: LawLike | None, timeline: Timeline | None = None) -> Law:
     """The law that an environment's `law` argument stands for.
 
     Args:
         scenario: What it must price.
         law: A `Law` or `Bracket`, its `to_dict()`, or a name. `None` is the grid's optimum
-            or, with real radios, the one at real rates.
+            or, with real radios or a timeline, the one at real rates.
+        timeline: Its changes. A named law is that of the first stage, for good.
 
     Returns:
         The law, with the scenario's radios. If those have limits and the law brings no prices
@@ -64,7 +78,10 @@ def resolve_law(scenario: Scenario, law: LawLike | None) -> Law:
     """
     limits.check_scales(scenario)
     if law is None:
-        law = "real" if scenario.has_radios else "optimal"
+        law = "real" if scenario.has_radios or timeline else "optimal"
+    if timeline and law == "tdma-equal":
+        largest = [spanning(timeline, index).max_rate for index in range(len(scenario))]
+        law = TdmaLaw([1 / len(scenario)] * len(scenario), largest)
     if bracket := bracket_in(law):
         law = bracket.law
     if isinstance(law, Mapping):

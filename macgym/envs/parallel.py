@@ -90,7 +90,7 @@ class ChannelEnv(ParallelEnv):  # type: ignore[misc]
         first = timeline.at(0) if timeline else given
         self.scenario = first.stated if continuous else first.on_grid
         self.law = self._first_law = resolve_law(
-            self.scenario, "real" if (raw or timeline) and law is None else law
+            self.scenario, "real" if raw and law is None else law, timeline
         )
         self.envs = {
             f"terminal_{index}": TerminalEnv(
@@ -128,7 +128,9 @@ class ChannelEnv(ParallelEnv):  # type: ignore[misc]
 
     def set_law(self, law: LawLike) -> None:
         """Give all terminals another law from the next slot on."""
-        self._first_law = self._apply(resolve_law(self.scenario, law))
+        self._first_law = self._apply(
+            resolve_law(self.scenario, law, self.envs["terminal_0"].timeline)
+        )
 
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None

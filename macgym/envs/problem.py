@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from macgym import limits, solver
 from macgym.envs.launchers import load_scenario, load_timeline
-from macgym.envs.laws import LawLike, bracket_in, resolve_law
+from macgym.envs.laws import LawLike, bracket_in, resolve_law, spanning
 from macgym.errors import InputError, LimitError, located, require_count
 from macgym.law import Law
-from macgym.scenario import Distribution, ScenarioLike, Terminal
+from macgym.scenario import ScenarioLike, Terminal
 from macgym.scheduling.states import StateSpace, after_states
-from macgym.sources.changes import Change, Timeline
+from macgym.sources.changes import Change
 from macgym.sources.paths import Source, raw_length
 from macgym.support.arrays import Floats, Ints
 
@@ -77,7 +77,7 @@ class TerminalProblem:
         self.scenario = given.stated if continuous else given.on_grid
         first = self.scenario.terminal(index)
         #: Under changes, it holds every value of every stage, and none of their chances.
-        self.terminal = terminal = _spanning(timeline, index) if timeline else first
+        self.terminal = terminal = spanning(timeline, index) if timeline else first
         if raw and not continuous:
             raise InputError(
                 "unrounded readings are off the grid: `raw=True` needs continuous=True"
@@ -104,7 +104,7 @@ class TerminalProblem:
         solvable = not (continuous or replay or timeline or self.scenario.has_radios)
         self._wants_regret = regret and solvable and limits.is_small(terminal, MAX_REGRET_STATES)
         self._floored = False
-        self.set_law("real" if (raw or timeline) and law is None else law)
+        self.set_law("real" if raw and law is None else law)
         endless = self.law.max_rate(index) == np.inf or limits.overflows(self.scenario)
         long = continuous and terminal.max_units >= MAX_CONTINUOUS_MASK
         #: Whether each `info` holds the mask.
@@ -155,16 +155,16 @@ class TerminalProblem:
         """Raise an `InputError` unless the law has a price for every rate that must have one."""
         terminal = self.terminal
         needed = terminal.arrivals.largest if self.continuous else terminal.max_rate
-        law.check_finite(self.scenario, self.index, needed)
         if (most := self.largest_arrival * terminal.deadline) > law.max_rate(self.index) * 1.000001:
             raise InputError(
                 f"the law prices terminal {self.index} up to rate {law.max_rate(self.index):g}, "
                 f'but its arrivals allow {most:g}; law="real" prices every rate'
             )
+        law.check_finite(self.scenario, self.index, needed)
 
     def set_law(self, law: LawLike | None) -> None:
         """Take on another law, or raise an `InputError` and keep the old one."""
-        bracket, law = bracket_in(law), resolve_law(self.scenario, law)
+        bracket, law = bracket_in(law), resolve_law(self.scenario, law, self.timeline)
         self.check_law(law)
         regret = None
         if self._wants_regret:
@@ -222,15 +222,6 @@ class TerminalProblem:
 
 #: The released name.
 Setup = TerminalProblem
-
-
-def _spanning(timeline: Timeline, index: int) -> Terminal:
-    stages = [stage.scenario.terminals[index] for stage in timeline.stages]
-    arrivals = Distribution.of(np.concatenate([each.arrivals.values for each in stages]))
-    gain = Distribution.of(np.concatenate([each.gain.values for each in stages]))
-    if any(each.view == "stated" for each in stages):
-        return stages[0].with_sources(arrivals, gain)
-    return stages[0].replace(arrivals=arrivals, gain=gain).with_step(stages[0].step)
 
 
 def start_row(options: dict[str, Any] | None) -> int | None:

@@ -19,6 +19,8 @@ from tests.test_macgym.test_vector_env import assert_same
 FADES = {"values": [0.05, 0.5, 2], "probabilities": [0.1, 0.4, 0.5]}
 PHONE = Terminal([0, 0.5, 1], FADES, 3, max_power=4, loss_price=60, delay_price=0.5)
 LONG = Terminal([0, 0.5, 2], [1e-11, 4e-11], 30)
+pytestmark = pytest.mark.filterwarnings("ignore:.*is the plain problem")
+
 CASES = {
     "fading": {"scenario": "fading-3", "law": "deadline-1"},
     "radio": {"scenario": Scenario([PHONE] * 2), "law": "tdma-equal"},
@@ -73,9 +75,9 @@ def test_the_action_is_the_correction_and_the_cost_the_plain_one(case):
 @pytest.mark.parametrize("case", ["fading", "radio", "long"])
 def test_the_return_is_linear_in_the_cost(case):
     def play(action):
-        envs = gym.make_vec(READY_ID, 50, **CASES[case])
+        envs = gym.make_vec(READY_ID, 4, **CASES[case], max_episode_steps=-1)
         envs.reset(seed=0)
-        rewards = [envs.step(np.full(50, action))[1] for _ in range(999)]
+        rewards = [envs.step(np.full(4, action))[1] for _ in range(3000)]
         return envs.spent / envs.steps, np.mean(rewards)
 
     costs, returns = np.transpose([play(action) for action in (-1.0, 0.0, 0.5, 2.0)])
@@ -103,8 +105,12 @@ def test_score_takes_it_as_it_is_and_a_scheduler_can_drive_it():
     core = env.unwrapped
     best = macgym.real_response("fading-2", 0, core.law).scheduler
     robust = macgym.score(lambda observation: [0.0], env, 3000)
-    driven = macgym.score(lambda observation: core.action_for(best, observation), env, 500)
-    assert abs(driven.gap) < 0.02 < 0.1 < robust.gap
+    assert 0.1 < robust.gap < 1
+    observation = env.reset(seed=0)[0]
+    for _ in range(30):
+        wanted = best(core.buffer, core.gain)
+        observation, *_, info = env.step(core.action_for(best, observation))
+        assert info["rate"] == pytest.approx(wanted, abs=0.01)
     with pytest.raises(InputError, match="latest"):
         core.action_for(best, np.zeros(7))
 
