@@ -8,7 +8,9 @@ import numpy as np
 from agents.learner import Learner, Task, Team
 from agents.registry import find_agent, real_rate_agents
 from agents.store.records import Settings
+from agents.tabular import TABULAR
 from macgym import Law, LimitError, Scenario, Scheduler, Usage, limits, solve, unit_deadline_law
+from macgym.errors import located
 from macgym.law import SharedLaw, shared_for_samples, stack_for_samples
 from macgym.solver import real_law, real_reachable
 
@@ -82,6 +84,21 @@ def law_origin(scenario: Scenario, settings: Settings) -> str:
     return "solver" if _solves_grid(seen, settings) or real_reachable(seen) else "simulation"
 
 
+def check_fits(scenario: Scenario, settings: Settings) -> None:
+    """Refuse, before any work, a scenario that is too large for the agent or for floats."""
+    limits.check_scales(scenario)
+    if not find_agent(settings.agent).tabular:
+        return
+    if reason := past_the_grid(scenario):
+        raise LimitError(
+            f"{scenario.source}: {settings.agent} lists every state: {reason} Or choose an `agent` "
+            f"that takes any size: {real_rate_agents()}."
+        )
+    for index, terminal in enumerate(scenario.terminals):
+        with located(f"{scenario.source}: terminal {index}"):
+            TABULAR[settings.agent].check_size(terminal)
+
+
 def first_law(scenario: Scenario, settings: Settings) -> Law:
     """The law that a run starts from.
 
@@ -92,16 +109,8 @@ def first_law(scenario: Scenario, settings: Settings) -> Law:
     Returns:
         The best law that is known or, with `refit`, that for sending every arrival at once. A
         joint agent, which makes its own, gets equal shares.
-
-    Raises:
-        LimitError: The agent is tabular, and there are too many states.
     """
     seen, agent = _seen(scenario, settings), find_agent(settings.agent)
-    if agent.tabular and (reason := past_the_grid(seen)):
-        raise LimitError(
-            f"{scenario.source}: {settings.agent} lists every state: {reason} Or choose an `agent` "
-            f"that takes any size: {real_rate_agents()}."
-        )
     if agent.joint:
         return SharedLaw([np.full(len(seen), 1 / len(seen))], 1)
     if settings.refit and settings.rates == "grid":
@@ -152,7 +161,8 @@ def build_team(scenario: Scenario, settings: Settings, law: Law, logs: Path | No
 
 
 def _seen(scenario: Scenario, settings: Settings) -> Scenario:
-    return scenario.raw_split().fitted if settings.raw else scenario
+    seen = scenario.raw_split().fitted if settings.raw else scenario
+    return seen.stated if settings.rates == "real" else seen
 
 
 def _solves_grid(scenario: Scenario, settings: Settings) -> bool:
@@ -162,4 +172,5 @@ def _solves_grid(scenario: Scenario, settings: Settings) -> bool:
 def _fitted_law(scenario: Scenario, rates: str, usages: Sequence[Usage]) -> Law:
     if rates == "grid":
         return stack_for_samples(scenario, usages)
-    return shared_for_samples([terminal.weight for terminal in scenario.terminals], usages)
+    weights = [terminal.weight for terminal in scenario.terminals]
+    return shared_for_samples(weights, usages).on(scenario)

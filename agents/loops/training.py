@@ -5,17 +5,21 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
+from functools import partial
 
 from agents.learner import Team
-from agents.loops.judge import Judge
-from agents.loops.teams import SeparateLearners, build_team, derived_seed, first_law
+from agents.loops.judge import curve_point, result_of
+from agents.loops.teams import SeparateLearners, build_team, check_fits, derived_seed, first_law
 from agents.registry import find_agent, real_rate_agents
 from agents.store.records import CurvePoint, Settings
 from agents.store.runs import Run, RunFolder
-from macgym import InputError, Scenario, limits
+from agents.yardsticks import yardstick
+from macgym import InputError, Scenario, Yardstick
 from macgym.errors import require_count, unknown
 from macgym.scenario import ScenarioLike
+from macgym.scoring.yardstick import default_slots
 from macgym.solver.entry import RATES
+from macgym.support.generators import kept_generators
 from macgym.support.storage import to_json
 
 ROUNDS = 20
@@ -29,14 +33,15 @@ _TRIAL_STEPS = 1200
 Progress = Callable[[Run], None]
 
 
-def completed(settings: Settings) -> Settings:
+def completed(settings: Settings, scenario: Scenario | None = None) -> Settings:
     """Check some settings, and fill in what they imply.
 
     Args:
         settings: As the user gave them.
+        scenario: What they are for, if that is known.
 
     Returns:
-        The same with the default budget, and with real rates for a joint agent and for `raw`.
+        The same with the default budget, and with real rates for a joint agent, `raw` or radios.
 
     Raises:
         InputError: A setting is out of range, or does not go with the agent.
@@ -48,10 +53,16 @@ def completed(settings: Settings) -> Settings:
         raise InputError("`raw=True` plays traces unrounded and `replay=True` rounded; choose one")
     if settings.refit and agent.joint:
         raise InputError(f"{settings.agent} always learns its law, so it takes no `refit=True`")
-    rates = "real" if settings.raw or agent.joint else settings.rates
+    if settings.refit and scenario and scenario.has_limits:
+        raise InputError(
+            "`refit=True` finds no prices for `max_loss` or `mean_delay`. Leave it out, or choose "
+            "the `agent` pathwise, which learns law and prices."
+        )
+    radios = scenario is not None and scenario.has_radios
+    rates = "real" if settings.raw or agent.joint or radios else settings.rates
     default = agent.steps if rates == "grid" else agent.real_steps
     if default is None:
-        asked = "`raw=True`" if settings.raw else '`rates="real"`'
+        asked = "`raw=True`" if settings.raw else "real radios" if radios else '`rates="real"`'
         raise InputError(
             f"{settings.agent} sends only the rates of the grid. For {asked}, choose an `agent` "
             f"from: {real_rate_agents()}."
@@ -76,12 +87,14 @@ def train(
     force: bool = False,
     resume: bool = False,
     progress: Progress | None = None,
+    bound: str = "foresight",
+    report: Callable[[str], None] | None = None,
 ) -> Run:
     """Train a scheduler for each terminal.
 
     The law is the solver's, unless the agent learns it or `settings.refit` refits it. Past the
     solvers' limits it is the best that a simulation finds. Scores never reach a learner: the
-    result is always that of the last round.
+    result is always that of the last round. The caller's random generators stay as they were.
 
     Args:
         scenario: A `Scenario`, a built-in name or a path.
@@ -90,6 +103,8 @@ def train(
         force: Replace the run in `out`. No other file there is touched.
         resume: Go on from the last round in `out`, with the result of an unbroken run.
         progress: Called with the run after each round.
+        bound: Past the solver, as for `agents.yardstick`.
+        report: Called with what the yardstick is working on.
 
     Returns:
         The finished run, with its `schedulers`, `law`, `curve` and `result`.
@@ -97,13 +112,21 @@ def train(
     Raises:
         InputError: A setting is wrong, or `out` is in use or holds another run.
         LimitError: A tabular agent has too many states, or powers overflow.
+
+    Example:
+        >>> import agents
+        >>> run = agents.train("twins", agents.Settings("plug-in", steps=2000))
+        >>> run.result.exact, run.result.gap < 0.01
+        (True, True)
     """
-    scenario, settings = Scenario.load(scenario), completed(settings or Settings())
+    scenario = Scenario.load(scenario)
+    settings = completed(settings or Settings(), scenario)
     if force and resume:
         raise InputError(
             "`force=True` replaces a run and `resume=True` goes on with it; choose one"
         )
-    limits.check_scales(scenario)
+    check_fits(scenario, settings)
+    measure = partial(run_yardstick, settings=settings, bound=bound, report=report)
     folder = None if out is None else RunFolder(out)
     logs = folder.logs if folder and settings.tensorboard else None
     if folder and resume and folder.holds_run:
@@ -111,29 +134,43 @@ def train(
         check_same(run, scenario, settings, folder)
         if run.result:
             return run
-        team = build_team(run.scenario, settings, run.law, logs)
-        if run.curve:
-            team.load([folder.learner_files(index) for index in range(len(scenario))])
+        judge = measure(run.scenario)
+        with kept_generators():
+            team = build_team(run.scenario, settings, run.law, logs)
+            if run.curve:
+                team.load([folder.learner_files(index) for index in range(len(scenario))])
     else:
         if folder:
             folder.check_free(force)
+        judge = measure(scenario)
+        if scenario.has_limits and not settings.raw:
+            _ = judge.real  # It refuses limits that no scheme meets.
         law = first_law(scenario, settings)
-        if settings.hyperparameters:  # A trial, so that a bad one fails before any file changes.
-            build_team(scenario, settings, law).learn(_TRIAL_STEPS, [0] * len(scenario))
-        team = build_team(scenario, settings, law, logs)
+        with kept_generators():
+            if settings.hyperparameters:  # A trial, so that a bad one fails before files change.
+                build_team(scenario, settings, law).learn(_TRIAL_STEPS, [0] * len(scenario))
+            team = build_team(scenario, settings, law, logs)
         run = Run(scenario, settings, team.law)
         if folder:
             folder.start(run)
-    judge = Judge(run.scenario, settings, FINAL_SLOTS)
     with _score_log(logs and logs / "score") as log:
         while not run.result:
-            _train_round(run, team, judge)
+            with kept_generators():
+                _train_round(run, team, judge)
             if folder:
                 folder.save(run, team.save())
             log(run.curve[-1])
             if progress:
                 progress(run)
     return run
+
+
+def run_yardstick(
+    scenario: Scenario, settings: Settings, bound: str, report: Callable[[str], None] | None
+) -> Yardstick:
+    """What every run on a scenario is scored on, whatever its seed: that of `compare`."""
+    slots = None if settings.raw else min(FINAL_SLOTS, default_slots(scenario))
+    return yardstick(scenario, 0, settings.raw, bound, report, slots=slots)
 
 
 def check_same(run: Run, scenario: Scenario, settings: Settings, folder: RunFolder) -> None:
@@ -155,7 +192,7 @@ def check_same(run: Run, scenario: Scenario, settings: Settings, folder: RunFold
             raise InputError(f"{folder.path} was started with {name} = {saved}, not {given}")
 
 
-def _train_round(run: Run, team: Team, judge: Judge) -> None:
+def _train_round(run: Run, team: Team, judge: Yardstick) -> None:
     settings, number, started = run.settings, len(run.curve) + 1, time.perf_counter()
     assert settings.steps is not None
     seeds = [derived_seed(settings.seed, index, number) for index in range(len(run.scenario))]
@@ -165,11 +202,13 @@ def _train_round(run: Run, team: Team, judge: Judge) -> None:
         team.refit()
     run.law, run.schedulers = team.law, team.schedulers()
     seconds = time.perf_counter() - started + (run.curve[-1].seconds if run.curve else 0)
-    scored = judge.score(run.schedulers, run.law, FINAL_SLOTS if number == ROUNDS else CURVE_SLOTS)
-    run.curve.append(judge.point(team.steps_done, scored, seconds))
+    glance = max(CURVE_SLOTS * judge.slots // FINAL_SLOTS, 1)
+    slots = None if number == ROUNDS else glance
+    measured = judge.measure(run.schedulers, run.law, rates=settings.rates, slots=slots)
+    run.curve.append(curve_point(measured, team.steps_done, seconds))
     if number == ROUNDS:
         untrained = build_team(run.scenario, settings, first_law(run.scenario, settings))
-        run.result = judge.result(team, scored, run.curve[-1], untrained)
+        run.result = result_of(run, measured, untrained)
 
 
 @contextmanager

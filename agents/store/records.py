@@ -1,8 +1,10 @@
 """The settings and results of training, as they are stored."""
 
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
+
+from macgym.scoring.figures import with_infinite_intervals
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,7 @@ class Settings:
         hyperparameters: Overrides of the agent's `defaults`.
         tensorboard: Log scores and losses into the run's folder.
         rates: "grid" trains under the best law for the scenario's rate grid, and "real" sends
-            real rates under a law of shared layers. The agent "pathwise" and `raw` imply "real".
+            real rates under a law of shared layers. "pathwise", `raw` and radios imply "real".
         raw: Train on the first half of each trace and score on the second, both unrounded.
     """
 
@@ -41,11 +43,13 @@ class CurvePoint:
     Args:
         steps: The slots that each terminal has played.
         power: The average weighted sum-power.
-        gap: `power` over the grid's optimum, less 1, or None where that optimum is unknown.
+        gap: `cost` over the grid's optimum, less 1, or None where that optimum is unknown.
         exact: Whether `power` comes from the Markov chain, and not from a simulation.
         ci95: Half the width of its 95% interval: 0 if exact, infinite if none can be given.
         seconds: The time spent on training so far, without scoring.
         real_gap: The same for the optimum at real rates.
+        cost: `power`, plus what the terminals' own prices add.
+        meets_limits: Whether every terminal keeps to its limits.
     """
 
     steps: int
@@ -55,9 +59,11 @@ class CurvePoint:
     ci95: float
     seconds: float
     real_gap: float | None = None
+    cost: float = math.nan
+    meets_limits: bool = True
 
     def __post_init__(self) -> None:
-        _restore_intervals(self)
+        _restore(self, cost=self.power)
 
 
 @dataclass(frozen=True)
@@ -65,12 +71,12 @@ class Result:
     """The last point of the curve, beside its yardsticks. A figure that cannot be had is None.
 
     Each `ci95` is half the width of a 95% interval: 0 for an exact figure, and infinite where no
-    interval can be given.
+    interval can be given. Optima, bounds, `untrained` and `dd` are costs, and gaps refer to `cost`.
 
     Args:
         power: The average weighted sum-power of the final schedulers and law.
         optimum: The least power on the scenario's rate grid.
-        gap: `power / optimum - 1`. Real rates can bring it below 0.
+        gap: `cost / optimum - 1`. Real rates can bring it below 0.
         exact: Whether `power` comes from the Markov chain, and not from a simulation.
         ci95: The interval of `power`.
         proved: Whether `optimum` is proved, and not only the best that was found.
@@ -79,20 +85,28 @@ class Result:
         late: The bits that missed their deadline in that simulation.
         steps: The slots that each terminal played.
         seconds: The time spent on training, without scoring.
-        real_gap: `power / real_optimum - 1`.
+        real_gap: `cost / real_optimum - 1`.
         real_optimum: What the solver's best scheme spends at real rates.
         lower_bound: No scheme of the kind in `lower_bound_kind` spends less.
-        lower_bound_kind: "grid" bounds schemes on the grid, "real" bounds all schemes, and
-            "clairvoyant" bounds even those that know the future, on one path.
-        lower_bound_ci95: The interval of a clairvoyant bound.
+        lower_bound_kind: "real" is proved, "foresight" is simulated and bounds all schemes that
+            cannot see ahead, and "clairvoyant" bounds even those that can, on one path.
+        lower_bound_ci95: The interval of a simulated bound.
         no_optimum: Why `optimum` or `real_optimum` is None.
-        untrained: The power of the same agent and seed before any training, under its first law.
+        untrained: The cost of the same agent and seed before any training, under its first law.
         untrained_ci95: The interval of `untrained`.
-        dd: The power of the heuristic DD, with its beta and law tuned on other draws.
+        dd: The cost of the heuristic DD, with its beta and law tuned on other draws.
         dd_ci95: The interval of `dd`.
-        dd_difference_ci95: The interval of `power - dd`, paired where both met the same draws.
+        dd_difference_ci95: The interval of `cost - dd`, paired where both met the same draws.
         law_from: "solver", "simulation" (past the solver's limits), "refit" or "learned".
         watts: `power` in watts, for a scenario with a link.
+        cost: `power`, plus what the terminals' own prices add.
+        cost_ci95: Its interval.
+        meets_limits: Whether every terminal keeps to its limits. If not, the gaps flatter it.
+        terminals: The fields of each terminal's `TerminalFigures`.
+        bound_gap: `cost / lower_bound - 1`.
+        bound_gap_ci95: Its interval.
+        untrained_meets_limits: As `meets_limits`.
+        dd_meets_limits: As `meets_limits`.
     """
 
     power: float
@@ -119,13 +133,23 @@ class Result:
     dd_difference_ci95: float = math.inf
     law_from: str | None = None
     watts: float | None = None
+    cost: float = math.nan
+    cost_ci95: float = math.nan
+    meets_limits: bool = True
+    terminals: list[dict[str, Any]] = field(default_factory=list, hash=False)
+    bound_gap: float | None = None
+    bound_gap_ci95: float = math.inf
+    untrained_meets_limits: bool = True
+    dd_meets_limits: bool = True
 
     def __post_init__(self) -> None:
-        _restore_intervals(self)
+        _restore(self, cost=self.power, cost_ci95=self.ci95)
+        vars(self)["terminals"] = [*map(with_infinite_intervals, self.terminals)]
 
 
-def _restore_intervals(record: CurvePoint | Result) -> None:
-    """JSON holds an infinite interval as null."""
-    for each in fields(record):
-        if each.name.endswith("ci95") and getattr(record, each.name) is None:
-            object.__setattr__(record, each.name, math.inf)
+def _restore(record: CurvePoint | Result, **older: float) -> None:
+    """Mend what JSON did to intervals, and fill in what an older run lacks from what it has."""
+    held = vars(record)
+    held.update(with_infinite_intervals(held))
+    lacking = {name: value for name, value in older.items() if math.isnan(held[name])}
+    held.update(with_infinite_intervals(lacking))

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from agents import Result, Run
-from macgym import solve
-from macgym.solver.real.search import DEFAULT_TOLERANCE
+from macgym import Scenario, solve
+from macgym.solver.real.search import default_tolerance
 from macgym.solver.solution import relative_gap
 from macgym_lab.describe import OFF_GRID_NOTE, optimum_caveat
 from macgym_lab.jobs.seeds import Summary
@@ -22,9 +22,14 @@ _LAW_NOTES = {
     "learned": "The law and the schedulers were learned together, from samples alone.",
 }
 #: What differs from seed to seed, and is given as a median.
-_MEDIANS = ("power", "untrained", "watts")
+_MEDIANS = ("power", "cost", "untrained", "watts")
 #: What holds for one seed alone.
-_OWN = ("ci95", "untrained_ci95", "dd_difference_ci95")
+_OWN = ("untrained_ci95", "dd_difference_ci95", "bound_gap_ci95")
+_GAPS = ("gap", "real_gap", "bound_gap")
+_BOUND_NOTES = {
+    "foresight": "The foresight bound is simulated, so it holds at 95% and is no proof.",
+    "clairvoyant": "The clairvoyant bound knows the future, so no real scheme need come near.",
+}
 
 
 def results_of(runs: Sequence[Run]) -> list[Result]:
@@ -55,12 +60,15 @@ def training_json(runs: Sequence[Run], out: Path) -> dict[str, Any]:
     for name in (*_MEDIANS, "seconds"):
         over_seeds = _over_seeds(results, name)
         summary[name] = over_seeds and over_seeds.median
-    for name in ("gap", "real_gap"):
+    for name in _GAPS:
         missing = dict.fromkeys([name, f"{name}_interval", f"worst_{name}"])
         summary.update(gaps.as_gap(name) if (gaps := _over_seeds(results, name)) else missing)
-    powers = Summary.of([result.power for result in results])
+    for name, interval in {"power": "ci95", "cost": "cost_ci95"}.items():
+        spread = Summary.of([getattr(result, name) for result in results])
+        summary[interval] = max(spread.high - spread.median, spread.median - spread.low)
     summary.update(
-        ci95=max(powers.high - powers.median, powers.median - powers.low),
+        terminals=_median_run(results).terminals,
+        meets_limits=all(result.meets_limits for result in results),
         exact=all(result.exact for result in results),
         outages=sum(result.outages for result in results),
         late=sum(result.late for result in results),
@@ -80,38 +88,61 @@ def training_table(runs: Sequence[Run], out: Path) -> Table:
     """
     scenario, settings, results = runs[0].scenario, runs[0].settings, results_of(runs)
     first = results[0]
-    bound = first.lower_bound if first.lower_bound_kind == "clairvoyant" else None
+    kind = first.lower_bound_kind or ""
+    bound = first.lower_bound if kind in _BOUND_NOTES else None
     known = {"real gap": first.real_optimum, "grid gap": first.optimum, "over bound": bound}
-    references = {name: power for name, power in {**known, "over DD": first.dd}.items() if power}
+    references = {name: cost for name, cost in {**known, "over DD": first.dd}.items() if cost}
     played = "held out" if settings.raw else "simulated"
     own = "exact" if first.exact else played
     middle = sorted(results, key=lambda result: result.untrained or math.inf)[len(results) // 2]
+
+    def marked(method: str, meets_limits: bool) -> str:
+        return method if meets_limits else f"{method}, MISSES A LIMIT"
+
     entries: list[tuple[str, float | None, float, str]] = [
         *(
-            (f"seed {run.settings.seed}", result.power, result.ci95, own)
-            for run, result in zip(runs, results, strict=True)
+            (f"seed {run.settings.seed}", each.cost, each.cost_ci95, marked(own, each.meets_limits))
+            for run, each in zip(runs, results, strict=True)
         ),
-        ("untrained" + ", median" * (len(runs) > 1), middle.untrained, middle.untrained_ci95, own),
-        ("tuned DD", first.dd, first.dd_ci95, played),
+        (
+            "untrained" + ", median" * (len(runs) > 1),
+            *(middle.untrained, middle.untrained_ci95, marked(own, middle.untrained_meets_limits)),
+        ),
+        ("tuned DD", first.dd, first.dd_ci95, marked(played, first.dd_meets_limits)),
         ("grid optimum" if first.proved else "best on the grid", first.optimum, 0.0, "exact"),
         ("real optimum", first.real_optimum, 0.0, "exact"),
-        ("clairvoyant", bound, first.lower_bound_ci95, "bound"),
+        (kind, bound, first.lower_bound_ci95, "bound"),
     ]
-    link = scenario.link
+    priced = _has_prices(scenario)
+    link = None if priced else scenario.link
     rows = [
         [
             name,
-            power_text(power, ci95),
-            *([dbm_text(link.watts(power))] if link else []),
-            *(percent(relative_gap(power, reference)) for reference in references.values()),
+            power_text(cost, ci95),
+            *([dbm_text(link.watts(cost))] if link else []),
+            *(percent(relative_gap(cost, reference)) for reference in references.values()),
             method,
         ]
-        for name, power, ci95, method in entries
-        if power is not None
+        for name, cost, ci95, method in entries
+        if cost is not None
     ]
-    headings = ["", "power", *(["dBm"] if link else []), *references, "method"]
+    headings = [
+        "",
+        "cost" if priced else "power",
+        *(["dBm"] if link else []),
+        *references,
+        "method",
+    ]
     title = f"{scenario.name}: {settings.agent}" + " at real rates" * (settings.rates == "real")
     return Table(title, headings, rows, ("", "method"), [*_notes(runs), f"Saved in {out}"])
+
+
+def _has_prices(scenario: Scenario) -> bool:
+    return any(terminal.radio.charges(1, 1) for terminal in scenario.terminals)
+
+
+def _median_run(results: Sequence[Result]) -> Result:
+    return sorted(results, key=lambda each: (not each.meets_limits, each.cost))[len(results) // 2]
 
 
 def _notes(runs: Sequence[Run]) -> list[str]:
@@ -125,30 +156,38 @@ def _notes(runs: Sequence[Run]) -> list[str]:
     ]
     if settings.raw:
         notes.append("Trained and tuned on the traces' first halves, and scored on the second.")
+    what = "cost" if _has_prices(runs[0].scenario) else "power"
+    if what == "cost":
+        notes.append("The cost is the power, plus the prices of lost and waiting bits.")
+    if not all(each.meets_limits for each in results):
+        notes.append(
+            "A scheme that misses a limit is no better than one that meets it, at any gap."
+        )
     if len(runs) == 1 and first.dd is not None and 0 < first.dd_difference_ci95 < math.inf:
-        difference = power_text(first.power - first.dd, first.dd_difference_ci95)
-        notes.append(f"The power less that of tuned DD is {difference}.")
+        difference = power_text(first.cost - first.dd, first.dd_difference_ci95)
+        notes.append(f"The {what} less that of tuned DD is {difference}.")
+    simulated = first.lower_bound_kind in _BOUND_NOTES and first.bound_gap_ci95 < math.inf
+    if len(runs) == 1 and simulated:
+        gap = f"{percent(first.bound_gap)} ± {100 * first.bound_gap_ci95:.2f} points"
+        notes.append(f"The {what} is {gap} over the bound.")
     name = "real_gap" if settings.rates == "real" or first.gap is None else "gap"
     if len(runs) > 1 and (gaps := _over_seeds(results, name)):
         whose = "the real" if name == "real_gap" else "the grid's"
         notes.append(f"Over {len(runs)} seeds, against {whose} optimum: {gaps}.")
     elif len(runs) > 1 and first.dd:
-        gaps = Summary.of([relative_gap(result.power, first.dd) for result in results])
+        gaps = _ranked(results, [relative_gap(result.cost, first.dd) for result in results])
         notes.append(f"Over {len(runs)} seeds, against tuned DD: {gaps}.")
     return list(filter(None, [*notes, *_caveats(runs[0], first)]))
 
 
 def _caveats(run: Run, result: Result) -> list[str]:
-    caveats = [result.no_optimum or ""]
-    if result.lower_bound_kind == "clairvoyant":
-        caveats.append("The clairvoyant bound knows the future, so no real scheme need come near.")
+    caveats = [result.no_optimum or "", _BOUND_NOTES.get(result.lower_bound_kind or "", "")]
     if result.proved is False:
         caveats += optimum_caveat(solve(run.scenario))
-    bound = result.lower_bound or 0.0
-    if result.real_optimum and result.real_optimum > bound * (1 + DEFAULT_TOLERANCE):
+    bound, tolerance = result.lower_bound or 0.0, default_tolerance(run.scenario)
+    if result.real_optimum and result.real_optimum > bound * (1 + tolerance):
         caveats.append(
-            f"The real optimum is not proved to {DEFAULT_TOLERANCE:.1%}: the lower bound is "
-            f"{bound:.7g}."
+            f"The real optimum is not proved to {tolerance:.1%}: the lower bound is {bound:.7g}."
         )
     if result.optimum and min(result.power, result.dd or math.inf) < result.optimum * (1 - 1e-9):
         caveats.append(OFF_GRID_NOTE)
@@ -157,4 +196,12 @@ def _caveats(run: Run, result: Result) -> list[str]:
 
 def _over_seeds(results: Sequence[Result], name: str) -> Summary | None:
     values = [getattr(result, name) for result in results]
-    return None if None in values else Summary.of(values)
+    if None in values:
+        return None
+    return _ranked(results, values) if name in _GAPS else Summary.of(values)
+
+
+def _ranked(results: Sequence[Result], gaps: Sequence[float]) -> Summary:
+    """A seed that misses a limit has no gap, and ranks last."""
+    pairs = zip(results, gaps, strict=True)
+    return Summary.of([gap if result.meets_limits else math.inf for result, gap in pairs])

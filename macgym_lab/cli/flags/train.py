@@ -11,6 +11,7 @@ from macgym_lab.cli.options import (
     OUTPUT,
     SCENARIO_HELP,
     SEEDS,
+    Bound,
     Force,
     Json,
     Overrides,
@@ -49,6 +50,7 @@ def train(
     force: Force = False,
     tensorboard: Annotated[bool, flag(OUTPUT, "--tensorboard", "Log to DIR/tensorboard.")] = False,
     json: Json = False,
+    bound: Bound = "foresight",
 ) -> None:
     """Train each terminal's scheduler, and measure its distance from the optimum."""
     require_own("agents", "baselines")
@@ -56,4 +58,4 @@ def train(
 
     chosen = given(agent=agent, seed=seed, steps=steps, rates=rates)
     chosen |= given(refit=refit, replay=replay, raw=raw, tensorboard=tensorboard)
-    run(scenario, step, chosen, overrides or [], seeds, out, resume, force, json)
+    run(scenario, step, chosen, overrides or [], seeds, out, resume, force, json, bound)
