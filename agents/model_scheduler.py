@@ -11,11 +11,11 @@ from agents.deep.saved import own_scheduler
 from agents.features.observations import feature_count, features, states_of
 from agents.wrappers.mirror import USE_SCORE, Mirror
 from macgym import InputError, Scheduler, Terminal
+from macgym.adapters.mlp import Mlp
+from macgym.adapters.players import FunctionPlayer, check_fit, model_of, shows_normalizing, takes
+from macgym.adapters.stacks import Stack
 from macgym.envs.actions import legal_actions
 from macgym.scheduling.batches import run_in_batches
-from macgym.scoring.mlp import Mlp
-from macgym.scoring.players import FunctionPlayer, check_fit, model_of, shows_normalizing, takes
-from macgym.scoring.stacks import Stack
 from macgym.sources.paths import SamplePath
 from macgym.support.arrays import Floats
 

@@ -17,7 +17,7 @@ import macgym
 from agents.vec_env import TerminalVecEnv
 from benchmarks.coverage import CASES, coverage
 from macgym import ENV_ID
-from macgym.scoring.stacks import Stack
+from macgym.adapters.stacks import Stack
 
 SLOTS = 200_000
 

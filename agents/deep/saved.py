@@ -9,9 +9,9 @@ from agents.features.export import scheduler_from_arrays
 from agents.learner import Task
 from agents.store.runs import Run, load_run
 from macgym import InputError, Scheduler, Terminal
+from macgym.adapters.players import is_own_model
 from macgym.envs.ready.extent import extent_of
 from macgym.law import law_from_dict
-from macgym.scoring.players import is_own_model
 
 if TYPE_CHECKING:
     from agents.deep.shaped_env import ShapedVecEnv

@@ -10,11 +10,11 @@ import numpy as np
 
 from agents.wrappers.parts import Compacts, Corrects, Shapes
 from macgym import InputError, Terminal, TerminalEnv
+from macgym.adapters.probe import frozen
+from macgym.adapters.stacks import Stack
 from macgym.envs.actions import legal_actions, observe, rates_of_actions
 from macgym.envs.ready.envs import ReadyProblem
 from macgym.scheduling.buffer import legal_ranges
-from macgym.scoring.probe import frozen
-from macgym.scoring.stacks import Stack
 from macgym.support.arrays import Floats
 
 USE_SCORE = "macgym.score(policy, env) plays a policy behind any wrappers."

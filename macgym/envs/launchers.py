@@ -15,6 +15,7 @@ from typing import Any, Literal, TypeVar, cast
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
+from macgym.adapters.ranks import launcher_rank
 from macgym.errors import InputError, require_count, unknown
 from macgym.law import SharedLaw, StackLaw, TdmaLaw
 from macgym.scenario import Scenario, ScenarioLike
@@ -126,24 +127,12 @@ def takes_config(**defaults: Any) -> Callable[[_Init], _Init]:
 
 
 def checked_copy_index(given: CopyIndex) -> CopyIndex:
-    """The index given or, without one, that of the launcher which is building the environment.
-
-    Stable-Baselines3's `make_vec_env` and Gymnasium's looping `make_vec` give every copy the same
-    arguments, and tell none that it has siblings. Only the call stack does.
-    """
-    if given is not None:
-        if given != "seed":
-            require_count("copy_index", given, least=0)
-        return given
-    frame = inspect.currentframe()
-    while frame:
-        caller = frame.f_globals.get("__name__"), frame.f_code.co_name
-        if caller == ("stable_baselines3.common.env_util", "_init"):
-            return cast(CopyIndex, frame.f_locals.get("rank", "seed"))
-        if caller == ("gymnasium.envs.registration", "create_single_env"):
-            return "seed"
-        frame = frame.f_back
-    return 0
+    """The index given or, without one, that of the launcher which is building the environment."""
+    if given is None:
+        return cast(CopyIndex, launcher_rank())
+    if given != "seed":
+        require_count("copy_index", given, least=0)
+    return given
 
 
 def first_row(copy_index: CopyIndex, seed: int | None, length: int) -> int:

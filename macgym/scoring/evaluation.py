@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -25,7 +26,7 @@ from macgym.scoring.chain import long_run_usage
 from macgym.scoring.figures import TerminalFigures, exact_figures, queue_along, simulated_figures
 from macgym.scoring.foresight import check_causal, check_unprophetic, may_see_ahead
 from macgym.scoring.intervals import mean_interval
-from macgym.scoring.uncertainty import path_interval, unmet_power, widened
+from macgym.scoring.uncertainty import path_interval, terminal_interval, unmet_power, widened
 from macgym.sources.paths import SamplePath, sample_paths
 from macgym.support.arrays import Floats
 
@@ -353,15 +354,14 @@ def score_paths(
         if (narrower := path_interval(scenario, paths, per_slot - weights @ tried)) < width:
             luck, width = tried, narrower
     means = powers.mean(axis=1) - luck.mean(axis=1)
-    figures = [
-        simulated_figures(*own, powers[index], rates[index] - sent[index], float(means[index]))
-        for index, own in enumerate(played)
-    ]
-    unmet = sum(
-        terminal.weight * unmet_power(terminal, index, law, path, own, ahead[index])
-        for index, (terminal, path, own) in enumerate(played)
-        if np.isfinite(width)
-    )
+    figures, unmet = [], 0.0
+    for index, (terminal, path, own) in enumerate(played):
+        slots = powers[index], path.arrivals, own - sent[index]
+        queue = queue_along(path.arrivals, own, terminal.deadline)
+        interval = partial(terminal_interval, terminal, path)
+        figures.append(simulated_figures(terminal, float(means[index]), *slots, *queue, interval))
+        if np.isfinite(width):
+            unmet += terminal.weight * unmet_power(terminal, index, law, path, own, ahead[index])
     cost = float(weights @ [each.cost for each in figures])
     ci95, charged_ci95 = widened(cost, width, unmet), None
     if cost != (power := float(weights @ means)):

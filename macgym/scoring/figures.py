@@ -1,6 +1,7 @@
 """What a scheme does to each terminal: its power, its lost bits and its delay."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -8,9 +9,6 @@ import numpy as np
 
 from macgym.law import CostCurve, Usage
 from macgym.scenario import Terminal
-from macgym.scoring.intervals import mean_interval
-from macgym.scoring.uncertainty import laps, memory_slots
-from macgym.sources.paths import SamplePath
 from macgym.support.arrays import Floats, compiled
 
 #: The shares of slots at which `power_quantiles` are taken: each percent, and then the tail.
@@ -84,18 +82,26 @@ def exact_figures(terminal: Terminal, curve: CostCurve, usage: Usage) -> Termina
 
 
 def simulated_figures(
-    terminal: Terminal, path: SamplePath, rates: Floats, powers: Floats, lost: Floats, power: float
+    terminal: Terminal,
+    power: float,
+    powers: Floats,
+    arrivals: Floats,
+    lost: Floats,
+    carried: Floats,
+    waits: Floats,
+    interval: Callable[[Floats], float],
 ) -> TerminalFigures:
-    """A terminal's figures from its slots. `power` is the estimate of the mean of `powers`."""
-    arriving, memory = float(path.arrivals.mean()) or 1.0, memory_slots(terminal)
-    periods = list(laps(terminal, path))
+    """A terminal's figures from what happened in each slot.
+
+    `power` is the estimate of the mean of `powers`, `waits` is what `queue_along` gives, and
+    `interval` gives the half-width for the mean of a series over these slots.
+    """
+    arriving = float(arrivals.mean()) or 1.0
 
     def per_bit(bits: Floats) -> tuple[float, float]:
-        if not (share := float(bits.mean()) / arriving):
-            return 0.0, 0.0
-        return share, mean_interval(bits - share * path.arrivals, memory, periods) / arriving
+        share = float(bits.mean()) / arriving
+        return share, interval(bits - share * arrivals) / arriving if share else 0.0
 
-    carried, waits = queue_along(path.arrivals, rates, terminal.deadline)
     loss, delay = per_bit(lost), per_bit(carried)
     shares = waits / waits.sum() if waits.any() else np.eye(1, len(waits))[0]
     ranks = np.minimum(np.multiply(QUANTILES, len(powers)).astype(int), len(powers) - 1)

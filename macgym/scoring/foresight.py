@@ -12,7 +12,7 @@ from macgym.errors import InputError
 from macgym.scenario import Terminal
 from macgym.scheduling.scheduler import Scheduler, is_audited
 from macgym.sources.paths import SamplePath, draw_path
-from macgym.support.arrays import Floats
+from macgym.support.arrays import Bools, Floats
 from macgym.support.generators import kept_generators
 
 _SEARCHED_SLOTS = 20_000
@@ -30,8 +30,8 @@ def may_see_ahead(scheduler: Scheduler) -> bool:
 def foresight_error(sign: str) -> InputError:
     """The refusal of a scheme that sees ahead."""
     return InputError(
-        f"it sees ahead: {sign}. No terminal can do that, so it is no scheme. To score a "
-        "Scheduler as a bound, set its `foresees = True`."
+        f"it sees ahead: {sign}. No terminal can do that, so it is no scheme. A "
+        "Scheduler that is meant as a bound says so with `foresees = True`."
     )
 
 
@@ -74,11 +74,14 @@ def check_causal(scheduler: Scheduler, terminal: Terminal) -> None:
             raise foresight_error("its rates change when only later draws are changed")
 
 
-def check_unprophetic(terminal: Terminal, path: SamplePath, carried: Floats) -> None:
+def check_unprophetic(
+    terminal: Terminal, path: SamplePath, carried: Floats, follows: Bools | None = None
+) -> None:
     """Refuse slots in which what was carried over foretells the next draw. They must be drawn.
 
     Whatever is known in a slot is uncorrelated with the surprise of the next, so the sum of their
-    products is a martingale, and its variance is known. This also tests a random scheduler.
+    products is a martingale, and its variance is known. This also tests a random scheduler. Where
+    several episodes are joined, `follows` marks the slots whose next one is truly their next.
     """
     for name, source, drawn in (
         ("arrival", terminal.arrivals, path.arrivals),
@@ -90,6 +93,7 @@ def check_unprophetic(terminal: Terminal, path: SamplePath, carried: Floats) -> 
         variances = np.maximum(source.rows @ ranks**2 - means**2, 0)[rows]
         # Centred on the past alone: the mean of the whole path knows the future.
         known = (carried - np.cumsum(carried) / np.arange(1, len(carried) + 1))[:-1]
+        known = known if follows is None else known * follows[:-1]
         products = known * (ranks[states[1:]] - means[rows])
         spread = np.sqrt(max(known**2 @ variances, products @ products))
         if abs(products.sum()) > _BEYOND_CHANCE * spread + 1e-6 * terminal.arrivals.largest:

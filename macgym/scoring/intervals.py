@@ -87,6 +87,11 @@ def paired_interval(
     return float(differences.mean()), mean_interval(differences, memory, periods)
 
 
+def ratio_interval(value: float, ci95: float, rival: float | None, rival_ci95: float) -> float:
+    """The half-width for `value / rival`. The two errors are added, as they may be dependent."""
+    return (ci95 + value / rival * rival_ci95) / rival if rival else math.inf
+
+
 def median_interval(values: Sequence[float]) -> tuple[float, float]:
     """A 95% interval for the median over seeds.
 

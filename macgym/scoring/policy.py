@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from macgym import limits, solver
-from macgym.envs.problem import TerminalProblem
-from macgym.errors import InputError, LimitError, require_count
+from macgym import limits
+from macgym.adapters.players import FunctionPlayer, ModelPlayer, check_fit, is_own_model, model_of
+from macgym.adapters.stacks import Stack
+from macgym.errors import InputError, require_count
 from macgym.law import Law
 from macgym.scenario import Scenario, ScenarioLike
-from macgym.scoring import yardsticks
-from macgym.scoring.evaluation import DEFAULT_SLOTS, Evaluation
-from macgym.scoring.long_run import long_run_power, warm_up_slots
-from macgym.scoring.players import FunctionPlayer, ModelPlayer, check_fit, is_own_model, model_of
-from macgym.scoring.stacks import Stack
+from macgym.scoring.bracket import Bracket
+from macgym.scoring.evaluation import DEFAULT_SLOTS, Evaluation, total, weights_of
+from macgym.scoring.figures import TerminalFigures
+from macgym.scoring.intervals import ratio_interval
+from macgym.scoring.terminal_yardstick import TerminalYardstick, settling_slots
 from macgym.solver.solution import relative_gap
 
 #: Mixed into the seed, so that a score meets other draws than training with the same seed did.
@@ -32,21 +33,25 @@ class Score:
     Attributes:
         power: The average transmit power.
         ci95: The half-width of its 95% interval.
-        optimum: The terminal's least power under the environment's law, as `optimum_kind` says.
-        gap: `power / optimum - 1`.
-        optimum_kind: "grid" for discrete actions and "real" for continuous ones. On replay it is
-            "replayed": what the model's best scheduler spends on the traces, which is no bound.
+        optimum: The terminal's least cost under the environment's law, as `optimum_kind` says.
+        gap: `cost / optimum - 1`.
+        optimum_kind: "grid" for discrete actions and "real" for continuous ones or radios. On
+            replay it is "replayed": what the model's best scheduler spends there, and no bound.
         slots: How many slots were counted.
-        lower_bound: Without an optimum, or on traces: the least power along one path, for a
-            scheduler that knows the future.
+        lower_bound: Without an optimum, or on traces: no scheduler costs less under this law.
         lower_bound_ci95: Its interval.
-        dd: Without an optimum, or on traces: the power of DD along that path.
+        dd: Without an optimum, or on traces: the cost of tuned DD along one path.
         dd_ci95: Its interval.
         note: Why there is no optimum.
         terminal: Which terminal it is, counted from 0.
         traces: "replay" or "raw" if the environment played the traces in order, or else "".
         scenario: The environment's scenario.
         law: The environment's law.
+        lower_bound_kind: "foresight" from a bracket, or "clairvoyant": what a scheduler that knows
+            the future costs along one path.
+        figures: Its cost, peak power, loss and delay.
+        charged_ci95: The interval of `cost`, if the terminal has prices.
+        dd_meets_limits: Whether tuned DD keeps to the terminal's limits.
     """
 
     power: float
@@ -64,35 +69,77 @@ class Score:
     traces: str
     scenario: Scenario = field(repr=False, compare=False)
     law: Law = field(repr=False, compare=False)
+    lower_bound_kind: str | None = None
+    figures: TerminalFigures | None = None
+    charged_ci95: float | None = None
+    dd_meets_limits: bool = True
+
+    @property
+    def cost(self) -> float:
+        """`power`, plus what the terminal's own prices add."""
+        return self.figures.cost if self.figures else self.power
+
+    @property
+    def cost_ci95(self) -> float:
+        """Its interval."""
+        return self.ci95 if self.charged_ci95 is None else self.charged_ci95
+
+    @property
+    def meets_limits(self) -> bool:
+        """Whether the policy keeps to the terminal's limits. If not, the gaps flatter it."""
+        return self.figures is None or self.figures.meets_limits
 
     @property
     def bound_gap(self) -> float | None:
-        """`power / lower_bound - 1`."""
-        return None if self.lower_bound is None else relative_gap(self.power, self.lower_bound)
+        """`cost / lower_bound - 1`."""
+        return None if self.lower_bound is None else relative_gap(self.cost, self.lower_bound)
+
+    @property
+    def bound_gap_ci95(self) -> float:
+        """Its interval."""
+        return ratio_interval(self.cost, self.cost_ci95, self.lower_bound, self.lower_bound_ci95)
 
     @property
     def dd_gap(self) -> float | None:
-        """`power / dd - 1`."""
-        return None if self.dd is None else relative_gap(self.power, self.dd)
+        """`cost / dd - 1`."""
+        return None if self.dd is None else relative_gap(self.cost, self.dd)
 
     def __str__(self) -> str:
+        def width(ci95: float, form: str = ".2g") -> str:
+            return f" ± {ci95:{form}}" * math.isfinite(ci95)
+
         kinds = {"grid": "the grid's optimum", "real": "the real-rate optimum"}
-        rivals = {
-            kinds.get(self.optimum_kind or "", "the model's optimum replayed"): self.optimum,
-            "the clairvoyant bound": self.lower_bound,
-            "tuned DD": self.dd,
-        }
-        parts = [f"power {self.power:.5g}" + (f" ± {self.ci95:.2g}" * math.isfinite(self.ci95))]
+        optimum = kinds.get(self.optimum_kind or "", "the model's optimum replayed")
+        rivals = [
+            (optimum, self.optimum, math.inf),
+            (f"the {self.lower_bound_kind} bound", self.lower_bound, self.bound_gap_ci95),
+            (
+                "tuned DD" + " (which misses a limit)" * (not self.dd_meets_limits),
+                self.dd,
+                math.inf,
+            ),
+        ]
+        parts = [f"power {self.power:.5g}{width(self.ci95)}"]
+        parts += [f"cost {self.cost:.5g}{width(self.cost_ci95)}"] * (self.cost != self.power)
+        if self.figures and not self.figures.meets_limits:
+            loss, delay = self.figures.loss, self.figures.delay
+            parts.append(f"MISSES A LIMIT, with loss {loss:.2%} and delay {delay:.3g}")
         parts += [
-            f"{relative_gap(self.power, power):+.2%} from {name}, {power:.5g}"
-            for name, power in rivals.items()
-            if power is not None
+            f"{relative_gap(self.cost, cost):+.2%}{width(ci95, '.2%')} from {name}, {cost:.5g}"
+            for name, cost, ci95 in rivals
+            if cost is not None
         ]
         return "; ".join(parts)
 
 
 def score(
-    policy: Any, env: Any, slots: int = DEFAULT_SLOTS, seed: int = 0, *, deterministic: bool = True
+    policy: Any,
+    env: Any,
+    slots: int = DEFAULT_SLOTS,
+    seed: int = 0,
+    *,
+    deterministic: bool = True,
+    bracket: Bracket | None = None,
 ) -> Score:
     """Play a policy in its own environment, and compare its true power with the optimum.
 
@@ -107,13 +154,23 @@ def score(
         slots: How many to count, over all copies.
         seed: Calls with one seed and one number of copies share their draws.
         deterministic: Passed on to `predict`.
+        bracket: Past the solver, one under the environment's law, for the tight bound. By default
+            the task's own, or that in the cache, if any.
 
     Returns:
         The `Score`.
 
     Raises:
-        InputError: If the policy does not fit the environment, gives no action, or sees the
-            episode's clock, or if the copies are not all the same terminal under the same law.
+        InputError: If the policy does not fit the environment, gives no action, or sees ahead or
+            the episode's clock, or if the copies are not all one terminal under one law.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> import macgym
+        >>> env = gym.make(macgym.ENV_ID, scenario="near-far")
+        >>> result = macgym.score(lambda observation: 2, env, slots=5000)
+        >>> result.optimum_kind, f"{result.gap:+.1%}"
+        ('grid', '+0.0%')
     """
     limits.check_slots(slots, 1)
     require_count("seed", seed, least=0)
@@ -125,22 +182,45 @@ def score(
                 "a policy that sees the episode's clock can leave bits for after its end, so it "
                 "has no long-run power. Train without TimeAwareObservation."
             )
+        if problem.timeline:
+            raise InputError(
+                "statistics that change have no long run. Score the policy without `changes`, or "
+                "measure its regret online."
+            )
+        yardstick = TerminalYardstick(problem, seed, bracket)
         player = _player(policy, model, stack, deterministic)
         act = player.one if stack.single else player.many
         counted = -(-slots // stack.count)
-        warm_up = warm_up_slots(problem.terminal, counted)
+        # A policy may remember, so a long run leaves out more than the buffer needs.
+        warm_up = settling_slots(problem) + min(max(counted // 20, 30), 2000)
         first = int(np.random.SeedSequence([seed, _SCORING_DRAWS]).generate_state(1)[0] >> 1)
         observations, ended = stack.reset(first), True
         for _ in range(warm_up + counted):
             observations, ended = stack.step(act(observations, ended))
         played = stack.played()
         stack.reset()
-    best, note = None, "no optimum is known for unrounded traces" if problem.raw else ""
-    try:
-        best = None if problem.raw else yardsticks.best_for(problem)
-    except LimitError as error:
-        note = f"past the solver's limits: {error}"
-    return _compared(problem, *long_run_power(problem, played, warm_up, best), best, note, seed)
+    figures, ci95, cost_ci95, slots = yardstick.long_run(played, warm_up)
+    optimum, kind = yardstick.optimum
+    bound, dd = (yardstick.bound, yardstick.dd) if yardstick.needs_rivals else (None, None)
+    return Score(
+        figures.power,
+        ci95,
+        optimum,
+        None if optimum is None else relative_gap(figures.cost, optimum),
+        kind,
+        slots,
+        *(bound[:2] if bound else (None, math.inf)),
+        *((dd.cost, dd.cost_ci95) if dd else (None, math.inf)),
+        yardstick.note,
+        problem.index,
+        "raw" if problem.raw else "replay" if problem.replay_length else "",
+        problem.scenario,
+        problem.law,
+        bound.kind if bound else None,
+        figures,
+        cost_ci95,
+        dd is None or dd.meets_limits,
+    )
 
 
 def total_of(scenario: ScenarioLike, scores: Sequence[Score]) -> Evaluation:
@@ -167,13 +247,16 @@ def total_of(scenario: ScenarioLike, scores: Sequence[Score]) -> Evaluation:
             raise InputError(f"terminal {each.terminal} was scored on another scenario")
         if each.law.to_dict() != ordered[0].law.to_dict() or each.traces != ordered[0].traces:
             raise InputError("the terminals were scored under different laws, or on unlike draws")
-    weights = np.array([terminal.weight for terminal in scenario.terminals])
-    powers = weights * [each.power for each in ordered]
-    return Evaluation(
-        float(powers.sum()),
-        tuple(powers.tolist()),
+    weights = weights_of(scenario)
+    return total(
+        scenario,
+        [
+            each.figures or TerminalFigures(each.power, None, 0, None, each.power)
+            for each in ordered
+        ],
         exact=False,
         ci95=float(weights @ [each.ci95 for each in ordered]),
+        charged_ci95=float(weights @ [each.cost_ci95 for each in ordered]),
         slots=min(each.slots for each in ordered),
     )
 
@@ -193,37 +276,3 @@ def _player(
         )
     check_fit(model, stack)
     return ModelPlayer(model, stack, deterministic)
-
-
-def _compared(
-    problem: TerminalProblem,
-    power: float,
-    ci95: float,
-    slots: int,
-    best: "solver.Response | solver.RealResponse | None",
-    note: str,
-    seed: int,
-) -> Score:
-    optimum = best.power if best else None
-    kind = None if best is None else "real" if problem.continuous else "grid"
-    bound = dd = yardsticks.Figure()
-    if best is None or problem.replay_length:
-        path = yardsticks.scoring_path(problem, seed)
-        bound, dd = yardsticks.clairvoyant(problem, path), yardsticks.tuned_dd(problem, path, seed)
-        if best:
-            optimum, kind = yardsticks.along(problem, best.scheduler, path).power, "replayed"
-    return Score(
-        power,
-        ci95,
-        optimum,
-        None if optimum is None else relative_gap(power, optimum),
-        kind,
-        slots,
-        *bound,
-        *dd,
-        note,
-        problem.index,
-        "raw" if problem.raw else "replay" if problem.replay_length else "",
-        problem.scenario,
-        problem.law,
-    )

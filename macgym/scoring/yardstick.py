@@ -24,12 +24,13 @@ from macgym.scoring.evaluation import (
 )
 from macgym.scoring.figures import completed
 from macgym.scoring.foresight import foresight_error
+from macgym.scoring.intervals import ratio_interval
 from macgym.scoring.uncertainty import path_interval
 from macgym.solver import RealSolution, Solution, clairvoyant_bound, real_reachable, solve
 from macgym.solver.memory import remembered
-from macgym.solver.real import simulated
 from macgym.solver.real.clairvoyant import usual_slots
 from macgym.solver.real.search import check_states
+from macgym.solver.real.simulated import Tuned, tune
 from macgym.solver.solution import relative_gap
 from macgym.sources.paths import SamplePath, sample_paths
 from macgym.support.arrays import Floats
@@ -228,10 +229,10 @@ class Yardstick:
         return self.measured_once(bracket_key(self.model, scheme.law), lambda: scheme)
 
     @cached_property
-    def dd(self) -> "simulated.Tuned":
+    def dd(self) -> Tuned:
         """DD with its law and beta tuned on draws, or halves of traces, that score nothing."""
         self._report("tuning DD")
-        return simulated.tune(self.model, "dd", beta=self._beta, seed=self.seed, raw=self.raw)
+        return tune(self.model, "dd", beta=self._beta, seed=self.seed, raw=self.raw)
 
     @cached_property
     def measured_dd(self) -> "Measured | None":
@@ -421,9 +422,7 @@ class Measured:
                 self.ratio_ci95(reference) * (1 + bracket.max_gap),
                 self.cost / reference.cost * bracket.max_gap_ci95,
             )
-        if not bound.cost:
-            return math.inf
-        return (self.evaluation.cost_ci95 + self.cost / bound.cost * bound.ci95) / bound.cost
+        return ratio_interval(self.cost, self.evaluation.cost_ci95, bound.cost, bound.ci95)
 
     @property
     def dd_gap(self) -> float | None:

@@ -11,10 +11,11 @@ from agents.loops.teams import check_fits
 from agents.loops.training import ROUNDS, completed, run_yardstick
 from agents.store.records import CurvePoint
 from agents.store.runs import RunFolder
-from macgym import InputError, LimitError, Scenario
+from macgym import InputError, LimitError, Scenario, TerminalFigures
 from macgym.support.cache import cache_folder
 from macgym.support.storage import to_json
 from macgym_lab.commands.inputs import load_scenario, parse_overrides, seed_range
+from macgym_lab.describe.terminals import terminals_table
 from macgym_lab.describe.training import training_json, training_table
 from macgym_lab.jobs.seeds import in_parallel
 from macgym_lab.output.console import emit, progress_bar, say, show
@@ -78,6 +79,9 @@ def run(
     if as_json:
         emit(summary)
     else:
+        if figures := [*map(TerminalFigures.from_dict, summary["terminals"])]:
+            title = "Each terminal" + ", in the median run" * (seeds > 1)
+            show(terminals_table(scenario, figures, title))
         show(training_table(runs, out))
 
 

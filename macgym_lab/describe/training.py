@@ -160,9 +160,7 @@ def _notes(runs: Sequence[Run]) -> list[str]:
     if what == "cost":
         notes.append("The cost is the power, plus the prices of lost and waiting bits.")
     if not all(each.meets_limits for each in results):
-        notes.append(
-            "A scheme that misses a limit is no better than one that meets it, at any gap."
-        )
+        notes.append("A scheme that misses a limit ranks below all that meet theirs.")
     if len(runs) == 1 and first.dd is not None and 0 < first.dd_difference_ci95 < math.inf:
         difference = power_text(first.cost - first.dd, first.dd_difference_ci95)
         notes.append(f"The {what} less that of tuned DD is {difference}.")

@@ -20,8 +20,8 @@ from agents import ModelScheduler, ScaleObservation, ShapeReward
 from agents.vec_env import TerminalVecEnv
 from agents.wrappers import CompactObservation, CorrectRate
 from macgym import ENV_ID, InputError, Scenario, Terminal, evaluate, score
-from macgym.scoring.mlp import Mlp
-from macgym.scoring.probe import layers
+from macgym.adapters.mlp import Mlp
+from macgym.adapters.probe import layers
 from tests.helpers import DATA
 
 #: Its rates are low, so that even a poor policy's power is soon known closely.

@@ -1,4 +1,4 @@
-"""Holding an environment's wrappers still, and recording what its terminal really sends."""
+"""Holding an environment's wrappers still while it is scored."""
 
 import gc
 import sys
@@ -7,11 +7,10 @@ from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 import gymnasium as gym
-import numpy as np
 
 from macgym.envs import TerminalEnv, TerminalVectorEnv
 from macgym.envs.problem import TerminalProblem
-from macgym.support.arrays import Floats, Ints
+from macgym.envs.record import Played
 
 #: Under this name a probe is sent to an environment in another process.
 PROBE = "macgym_probe"
@@ -19,18 +18,6 @@ PROBE = "macgym_probe"
 _ABSENT = object()
 #: Where Gymnasium, Stable-Baselines3 and `TerminalVecEnv` keep what they wrap.
 _INNER = ("env", "venv", "vector")
-
-
-class Played(NamedTuple):
-    """A row for each copy and a column for each slot. `ages` counts the slots since a reset."""
-
-    arrivals: Floats
-    gains: Floats
-    rates: Floats
-    powers: Floats
-    regrets: Floats
-    ages: Ints
-    rows: Ints
 
 
 class Found(NamedTuple):
@@ -74,7 +61,7 @@ def frozen(stack: list[Any]) -> Iterator[None]:
 
 
 class Probe:
-    """While open, it freezes statistics and lifts time limits in one stack, and taps its terminal.
+    """While open, it freezes statistics and lifts time limits in one stack, whose core records.
 
     Args:
         stack: The `layers` of an environment. A probe sent to another process finds its own.
@@ -83,9 +70,6 @@ class Probe:
     def __init__(self, stack: list[Any] | None = None) -> None:
         self._stack = stack or []
         self._undo = ExitStack()
-        self._slots: list[tuple[Any, ...]] = []
-        #: For each reset, the slots played before it and the row of the traces after it.
-        self._resets: list[tuple[int, Any]] = []
 
     def __call__(self, command: str) -> Any:
         """Vector environments can only call an attribute of a copy, so this is the one door."""
@@ -107,7 +91,8 @@ class Probe:
         if not isinstance(core, TerminalEnv | TerminalVectorEnv):
             return Found(None, names, unfitted)
         hold(_set(core, "max_episode_steps", -1))
-        self._tap(core)
+        core.start_recording()
+        self._undo.callback(core.stop_recording)
         return Found(core.problem, names, unfitted)
 
     def drop_infos(self) -> None:
@@ -118,14 +103,10 @@ class Probe:
 
     def played(self) -> Played:
         """Everything since it was opened."""
-        count = len(self._slots)
-        columns = np.array(self._slots, dtype=float).reshape(count, 5, -1).transpose(1, 2, 0)
-        starts = np.array([start for start, _ in self._resets])
-        episode = np.searchsorted(starts, np.arange(count), side="right") - 1
-        ages = np.arange(count) - starts[episode]
-        rows = np.array([np.atleast_1d(row) for _, row in self._resets])[episode].T + ages
-        arrivals, gains, rates, powers, regrets = columns
-        return Played(arrivals, gains, rates, powers, regrets, ages + 0 * rows, rows)
+        core = self._stack[-1]
+        played: Played = core.stop_recording()
+        core.start_recording()
+        return played
 
     def close(self) -> None:
         """Put back all that was changed."""
@@ -133,36 +114,11 @@ class Probe:
         for layer in self._stack:
             vars(layer).pop(PROBE, None)
 
-    def _tap(self, core: TerminalEnv | TerminalVectorEnv) -> None:
-        step, reset, record = core.step, core.reset, self._slots.append
-        newest, single = core.terminal.deadline - 1, isinstance(core, TerminalEnv)
-        drawn: tuple[Any, Any] = (0.0, 1.0)
-
-        def look(observation: Any) -> None:
-            nonlocal drawn
-            if single:
-                drawn = observation[newest], core.gain
-            else:  # Wrappers may change these arrays in place.
-                drawn = observation[:, newest].copy(), np.array(core.gain)
-
-        def tapped_reset(*, seed: Any = None, options: Any = None) -> Any:
-            outcome = reset(seed=seed, options=options)
-            self._resets.append((len(self._slots), np.array(core.row)))
-            look(outcome[0])
-            return outcome
-
-        def tapped_step(action: Any) -> Any:
-            outcome = step(action)
-            info = outcome[4]
-            figures = info["rate"], info["power"], info.get("regret", info["power"])
-            record((*drawn, *(figures if single else np.array(figures))))
-            look(outcome[0])
-            return outcome
-
-        self._undo.enter_context(_set(core, "step", tapped_step))
-        self._undo.enter_context(_set(core, "reset", tapped_reset))
-
     def _holder(self) -> list[Any]:
-        """An attribute is not told whose it is, so look for the environment that has this one."""
+        """Find the environment that has this probe as an attribute.
+
+        Neither library runs a function on a copy in another process, and their `set_attr` reaches
+        only the outermost of several wrappers that keep statistics.
+        """
         envs = (each for each in gc.get_objects() if issubclass(type(each), gym.Env))
         return layers(next(each for each in envs if vars(each).get(PROBE) is self))

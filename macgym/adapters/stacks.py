@@ -8,10 +8,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from macgym.adapters.probe import PROBE, Found, Probe, layers
 from macgym.envs import ENV_ID
+from macgym.envs.actions import ACTION_SLACK
 from macgym.envs.problem import TerminalProblem
+from macgym.envs.record import Played
 from macgym.errors import InputError
-from macgym.scoring.probe import PROBE, Found, Played, Probe, layers
 from macgym.support.arrays import Bools
 
 #: Their vector wrappers need nothing from a copy's `info`.
@@ -142,5 +144,7 @@ class Stack:
             low, high = space.start, space.start + space.n - 1
         else:
             low, high = getattr(space, "low", -np.inf), getattr(space, "high", np.inf)
+            slack = ACTION_SLACK * (high - low) / 2
+            low, high = low - slack, high + slack
         if not np.all((actions >= low) & (actions <= high)):
             raise InputError(f"the actions {actions!r:.80} are not all in the action space {space}")

@@ -7,10 +7,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from macgym.adapters.mlp import Mlp
+from macgym.adapters.stacks import Stack
 from macgym.errors import InputError
 from macgym.scheduling.scheduler import Scheduler
-from macgym.scoring.mlp import Mlp
-from macgym.scoring.stacks import Stack
 
 #: The first calls go to both `predict` and its NumPy form, which is dropped if they differ.
 _CHECKED_CALLS = 20

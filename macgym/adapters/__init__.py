@@ -1,0 +1,1 @@
+"""What depends on the insides of other libraries: their wrappers, models and launchers."""
