@@ -2,9 +2,12 @@
 
 import json
 import math
+import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 
 import baselines
 import macgym
@@ -12,9 +15,9 @@ from agents import AGENTS, Settings, load_run, train
 from agents.learner import Task
 from agents.loops import training
 from agents.loops.teams import derived_seed
-from baselines import tuning
 from macgym import InputError, LimitError, Scenario, Terminal
 from macgym.solver import clairvoyant_bound
+from macgym_lab.comparison import compare
 from macgym_lab.describe.training import training_json, training_table
 from macgym_lab.output.console import as_text
 from macgym_lab.plots.learning import learning_figure
@@ -28,7 +31,6 @@ SLOTS = 20_000
 
 @pytest.fixture(autouse=True)
 def few_rounds(monkeypatch):
-    monkeypatch.setattr(tuning, "TUNING_SLOTS", 4000)
     for name, value in {"ROUNDS": 3, "CURVE_SLOTS": 2000, "FINAL_SLOTS": SLOTS}.items():
         monkeypatch.setattr(training, name, value)
 
@@ -77,7 +79,7 @@ def test_real_rates_train_under_the_real_law_and_are_scored_with_its_control(tmp
     ids=["pathwise", "grid-ppo"],
 )
 def test_past_the_limits_it_simulates_and_says_why(settings, tmp_path):
-    run = train(LONG, settings, tmp_path)
+    run = train(LONG, settings, tmp_path, bound="clairvoyant")
     result = json.loads((tmp_path / "result.json").read_text())
     assert [result[key] for key in ("optimum", "gap", "real_gap", "proved")] == [None] * 4
     assert result["lower_bound"] == clairvoyant_bound(LONG, slots=SLOTS).power
@@ -132,7 +134,8 @@ def test_a_link_adds_watts_and_dbm(capsys, tmp_path):
 
 
 def test_several_seeds_give_medians_and_nulls(tmp_path):
-    runs = [train(LONG, Settings("pathwise", seed, steps=20_000)) for seed in range(3)]
+    settings = [Settings("pathwise", seed, steps=20_000) for seed in range(3)]
+    runs = [train(LONG, each, bound="clairvoyant") for each in settings]
     summary, powers = training_json(runs, tmp_path), sorted(run.result.power for run in runs)
     assert summary["power"] == powers[1] > powers[0]
     assert max(powers[2] - powers[1], powers[1] - powers[0]) <= summary["ci95"] < math.inf
@@ -171,3 +174,65 @@ def test_the_command_refuses_before_it_trains(capsys, tmp_path):
     status, _, err = cli(capsys, "train", "twins", "--out", tmp_path, "--force")
     assert (status, "curve.png" in err) == (2, True)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_train_and_compare_have_one_yardstick():
+    quick = {"bound": "clairvoyant"}
+    result = train(LONG, Settings("pathwise", steps=2000), **quick).result
+    found = compare(LONG, schemes=["dd"], slots=SLOTS, **quick)
+    assert (result.dd, result.lower_bound) == (found.rows[0].power, found.lower_bound)
+
+
+def test_a_scenario_with_radios_trains_at_real_rates_and_says_so(capsys, tmp_path):
+    (path := tmp_path / "radio.toml").write_text(
+        "[[terminal]]\narrivals = [0, 1]\ngain = [0.5, 4]\ndeadline = 2\nmax_power = 3\n"
+        "loss_price = 9\ndelay_price = 0.1\n"
+    )
+    small = [f"--set={name}={value}" for name, value in SMALL_PPO.items()]
+    status, out, err = cli(
+        capsys, "train", path, "--steps", 300, *small, "--out", tmp_path / "run", "--json"
+    )
+    summary, real = json.loads(out), macgym.solve(path, rates="real")
+    (own,) = summary["terminals"]
+    assert (status, summary["rates"], "trains at real rates" in err) == (0, "real", True)
+    assert own["peak_power"] <= 3
+    charges = 0.5 * (9 * own["loss"] + 0.1 * own["delay"])
+    assert summary["cost"] == pytest.approx(own["power"] + charges, rel=0.01)
+    assert summary["real_gap"] == pytest.approx(summary["cost"] / real.cost - 1)
+    assert summary["cost"] + summary["cost_ci95"] > real.lower_bound
+    assert "Each terminal" in cli(capsys, "train", "--resume", "--out", tmp_path / "run")[1]
+    for flags, message in [("--rates=grid", "does not go with"), ("--agent=dqn", "real radios")]:
+        status, _, err = cli(capsys, "train", path, flags)
+        assert (status, message in err) == (2, True)
+
+
+def test_a_seed_that_misses_a_limit_is_marked_and_ranks_last(tmp_path):
+    run = train(LONE, Settings("plug-in", steps=100))
+    results = [replace(run.result, gap=gap, meets_limits=gap > 0) for gap in (-0.5, 0.1, 0.2)]
+    runs = [replace(run, result=result) for result in results]
+    summary = training_json(runs, tmp_path)
+    assert (summary["gap"], summary["meets_limits"]) == (0.2, False)
+    assert as_text(training_table(runs, tmp_path)).count("MISSES A LIMIT") == 1
+
+
+def test_training_leaves_the_callers_generators_alone():
+    def seed():
+        random.seed(1), np.random.seed(2), torch.manual_seed(3)  # noqa: NPY002
+
+    def draw(run=None):
+        drawn.append((random.random(), np.random.rand(), torch.rand(1).item()))  # noqa: NPY002
+
+    seed()
+    drawn = []
+    train(LONE, Settings(steps=300, hyperparameters=SMALL_PPO), progress=draw)
+    draw()
+    seed()
+    for _ in range(4):
+        draw()
+    assert drawn[:4] == drawn[4:]
+
+
+def test_q_learning_refuses_its_size_before_anything_is_solved(monkeypatch):
+    monkeypatch.setattr(training, "first_law", None)
+    with pytest.raises(LimitError, match="q-learning would need"):
+        train(Scenario([Terminal([0, 1, 2], 1, 7)], 1 / 64), Settings("q-learning"))
