@@ -4,6 +4,7 @@ Each scenario is solved in a process of its own, so that its peak memory is its 
 """
 
 import multiprocessing
+import os
 import resource
 import statistics
 import time
@@ -47,6 +48,33 @@ def random_scenario(seed: int, terminals: int | None = None) -> Scenario:
     return Scenario(listed, step, f"seed {seed}")
 
 
+def with_radios(seed: int, limits: bool) -> Scenario:
+    """A random scenario in which each terminal has a power limit, and minds its delay or not.
+
+    The limit is half the peak power of the ideal optimum. With `limits`, the prices give way to the
+    loss and delay that their optimum has.
+    """
+    ideal = macgym.solve(random_scenario(seed), rates="real", tolerance=0.01)
+    priced = [
+        terminal.replace(
+            max_power=figures.peak_power / 2,
+            loss_price=20 * figures.power / terminal.arrivals.mean,
+            delay_price=0.2 * figures.power / terminal.arrivals.mean if index % 2 else None,
+        )
+        for index, (terminal, figures) in enumerate(
+            zip(ideal.scenario.terminals, ideal.terminals, strict=True)
+        )
+        if figures.peak_power
+    ]
+    if limits:
+        reached = macgym.solve(Scenario(priced), rates="real").terminals
+        priced = [
+            each.replace(max_loss=own.loss + 1e-4, mean_delay=each.radio.delay_price and own.delay)
+            for each, own in zip(priced, reached, strict=True)
+        ]
+    return Scenario(priced, name=f"seed {seed}")
+
+
 def timed(work: Callable[[], float]) -> tuple[float, float]:
     started = time.perf_counter()
     return work(), time.perf_counter() - started
@@ -76,6 +104,7 @@ def print_row(label: str, scenarios: list[Scenario]) -> None:
 
 
 if __name__ == "__main__":
+    os.environ["MACGYM_CACHE"] = "off"
     builtins = [Scenario.load(name) for name in macgym.builtin_names() if real_reachable(name)]
     print(
         "| Scenarios | Largest `max_gap` | Median | Slowest | Most memory |\n|---|--:|--:|--:|--:|"
@@ -86,6 +115,8 @@ if __name__ == "__main__":
         [random_scenario(seed) for seed in range(RANDOM_SCENARIOS)],
     )
     print_row("3 random, of 10 terminals", [random_scenario(seed, 10) for seed in range(3)])
+    for label, limits in (("power limits and prices", False), ("all three limits", True)):
+        print_row(f"10 random, with {label}", [with_radios(seed, limits) for seed in range(10)])
     print("\n| Clairvoyant bound | 40,000 slots | Time | 400,000 slots |\n|---|--:|--:|--:|")
     clairvoyant_bound("twins", slots=100)
     for name in ("unit-delay", "near-far", "fading-3", "patient"):

@@ -13,10 +13,6 @@ def grid():
     return macgym.solve("twins")
 
 
-def cut_short():
-    return macgym.solve("fading-2-half", work=1)
-
-
 def real():
     return macgym.solve("twins", rates="real")
 
@@ -36,7 +32,7 @@ def clairvoyant():
         (Axis, "bound", clairvoyant),
         (Answer, "floor", response),
         (DecisionProcess, "lower_bound", grid),
-        (search._Search, "lower_bound", cut_short),
+        (search._Search, "lower_bound", grid),
     ],
 )
 def test_a_doubled_bound_raises(owner, name, call, monkeypatch):
