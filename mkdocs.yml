@@ -44,6 +44,7 @@ nav:
   - The problem:
       - model.md
       - real.md
+      - radios.md
       - scenarios.md
       - traces.md
       - environments.md
