@@ -16,7 +16,6 @@ from macgym.scenario.models import Depth, parse_model
 from macgym.scenario.schema import ValuesTable, as_list, checked, parse_number
 from macgym.scenario.trace_table import TraceTable
 from macgym.sources.distribution import Distribution
-from macgym.sources.fitting import fit_sizes
 from macgym.sources.models.traffic import Frames
 from macgym.sources.recording import Trace
 from macgym.support.grid import on_grid
@@ -72,8 +71,6 @@ def stated_sizes(arrivals: Entry) -> Distribution:
     Returns:
         The sizes as they were stated. A trace's levels are the means of their readings.
     """
-    if isinstance(arrivals, Trace):
-        return fit_sizes(arrivals.series, arrivals.levels, arrivals.memory)
     return arrivals if isinstance(arrivals, Distribution) else arrivals.stated
 
 

@@ -153,7 +153,8 @@ def dump(name: str, step: float, terminals: Sequence[Terminal]) -> dict[str, byt
             source if kind == "arrivals" and terminal.view == "rounded" else terminal.entries[kind]
         )
         if isinstance(given, Trace):
-            table = {"trace": saved(f"{stem}.npy", given.series), "levels": given.levels}
+            table: dict[str, Any] = {"trace": saved(f"{stem}.npy", given.series)}
+            table |= {"levels": given.levels} if given.own_levels else {}
             return table | unit | ({"memory": True} if given.memory else {})
         if isinstance(given, Frames):
             return {"model": "xr", **vars(given), "size": f"{given.size!r} {MODEL_UNIT}"}

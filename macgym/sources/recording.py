@@ -68,6 +68,7 @@ class Trace:
         levels: The most values to keep.
         is_gain: Whether it holds gains, and not arrivals.
         memory: Whether to fit a chain, and not a histogram.
+        own_levels: Whether the user chose `levels`.
     """
 
     readings: Readings
@@ -75,6 +76,7 @@ class Trace:
     levels: int
     is_gain: bool
     memory: bool = False
+    own_levels: bool = True
 
     @classmethod
     def read(
@@ -97,13 +99,23 @@ class Trace:
         readings, series = read_series(table, is_gain, folder, link)
         fitted = fitting.GAIN_LEVELS if is_gain else fitting.ARRIVAL_LEVELS
         levels = table.levels or (fitted if table.memory else DEFAULT_LEVELS)
-        return cls(readings, series, levels, is_gain, table.memory)
+        return cls(readings, series, levels, is_gain, table.memory, table.levels is not None)
 
     @property
     def fine_step(self) -> float:
         """A power of two that resolves these arrivals without making the grid large."""
         wanted = max(self.series.mean() / 2, self.series.max() / 16)
         return float(2.0 ** math.floor(math.log2(wanted))) if wanted > 1e-90 else math.inf
+
+    @property
+    def stated(self) -> Distribution:
+        """These arrivals at real rates, on levels that are the means of their readings.
+
+        Means need fewer levels than rounding up does, and each level multiplies the states.
+        """
+        enough = self.own_levels or len(np.unique(self.series)) <= self.levels
+        levels = self.levels if enough else fitting.ARRIVAL_LEVELS
+        return fitting.fit_sizes(self.series, levels, self.memory)
 
     def rounded(self, step: float) -> Distribution:
         """The source on a grid.
