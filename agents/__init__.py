@@ -7,6 +7,7 @@ require_own("baselines")
 from typing import TYPE_CHECKING
 
 from agents.deep.saved import training_env
+from agents.foresight.certificate import certify
 from agents.loops.online import OnlineSettings, run_online
 from agents.loops.training import train
 from agents.model_scheduler import ModelScheduler
@@ -38,6 +39,7 @@ __all__ = [
     "Settings",
     "ShapeReward",
     "SharedSpaces",
+    "certify",
     "load_run",
     "run_online",
     "train",

@@ -93,7 +93,8 @@ def plan_offline(
     arrivals, gains = (np.ascontiguousarray(each, float) for each in (path.arrivals, path.gains))
     drift = (np.zeros(len(path)) if refunds is None else refunds) - tariff.delay_price
     lift = np.append(0.0, np.cumsum(drift))
-    room = most_carried(arrivals, deadline)
+    # The most that a slot may carry is all that has come and is not yet due.
+    room = np.convolve(arrivals, np.append(np.ones(deadline - 1), 0.0))[: len(path)]
     rates, carried, prices = _pull_taut(curve, tariff, arrivals, gains, room, lift, 8 * deadline)
     levels = np.append(np.clip(prices, 0, tariff.loss_price), 0.0) - lift
     paid = scipy.ndimage.minimum_filter1d(levels, deadline, mode="nearest", origin=-(deadline // 2))
@@ -105,11 +106,6 @@ def plan_offline(
     )
     prices = np.clip(needed + lift, 0, tariff.loss_price)
     return Plan(rates, carried, prices, arrivals * (paid + lift))
-
-
-def most_carried(arrivals: Floats, deadline: int) -> Floats:
-    """The most that each slot may leave in the buffer: all that has come and is not yet due."""
-    return np.convolve(arrivals, np.append(np.ones(deadline - 1), 0.0))[: len(arrivals)]
 
 
 @compiled

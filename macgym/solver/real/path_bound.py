@@ -15,7 +15,7 @@ import numpy as np
 from macgym.errors import LimitError, checked_bound
 from macgym.law import SharedLaw
 from macgym.law.curve import LN4, Curve, height_at_each
-from macgym.law.slot import CostCurve, Tariff
+from macgym.law.slot import CostCurve, Tariff, slot_cost
 from macgym.scenario import Terminal
 from macgym.scheduling.offline import Plan, plan_offline
 from macgym.solver.real.cuts import Axis, Cut, average
@@ -23,7 +23,7 @@ from macgym.solver.real.multipliers import CEILINGS, Multipliers
 from macgym.solver.real.shares import ShareSearch
 from macgym.sources.distribution import Distribution
 from macgym.sources.paths import SamplePath
-from macgym.support.arrays import Floats
+from macgym.support.arrays import Floats, compiled
 
 _MAX_ROUNDS = 60
 #: A long path starts from the shares of a part this many times shorter.
@@ -61,10 +61,19 @@ class Seer:
         """Its best schedule under a curve."""
         return plan_offline(curve, self.path, self.terminal.deadline, self.tariff, self.refunds)
 
+    def meeting_limits(self, curve: Curve) -> "Seer":
+        """The same with multipliers at which it just meets its limits along the path, if it can."""
+        return _multipliers(self, curve).meet(partial(Reply.of, self, curve), 1e-3).seer
+
     def costs(self, curve: Curve, rates: Floats, carried: Floats) -> Floats:
         """The cost of each slot of any schedule."""
-        played = CostCurve(curve, self.tariff).play(rates, self.path.gains, carried).cost
-        return self._net(played if self.refunds is None else played - self.refunds * carried)
+        slots = CostCurve(curve, self.tariff).play(rates, self.path.gains)
+        return self.charged(slots.power, slots.lost, carried)
+
+    def charged(self, powers: Floats, lost: Floats, carried: Floats) -> Floats:
+        """The same for slots that were played under any tariff."""
+        costs = _slot_costs(self.tariff, powers, lost, carried)
+        return self._net(costs if self.refunds is None else costs - self.refunds * carried)
 
     def least(self, curve: Curve, plan: Plan) -> Floats:
         """A series whose mean no schedule goes below under this curve, whatever the prices.
@@ -96,6 +105,14 @@ class Seer:
         return np.asarray(self.terminal.weight * net)
 
 
+@compiled
+def _slot_costs(tariff: Tariff, powers: Floats, lost: Floats, carried: Floats) -> Floats:
+    costs = np.empty(len(powers))
+    for at in range(len(powers)):
+        costs[at] = slot_cost(tariff, powers[at], lost[at], carried[at])
+    return costs
+
+
 class Reply(NamedTuple):
     """A seer at some multipliers, its plan, and the means by which `Multipliers` judges that."""
 
@@ -116,7 +133,7 @@ class Reply(NamedTuple):
         return cls(seer, plan, cost, lost, carried)
 
 
-def multipliers_along(seer: Seer, curve: Curve) -> Multipliers:
+def _multipliers(seer: Seer, curve: Curve) -> Multipliers:
     """A search for the prices at which a seer meets its limits along its path."""
     sources = map(Distribution.of, (seer.path.arrivals, seer.path.gains))
     return Multipliers(seer.terminal.with_sources(*sources), CostCurve(curve, seer.tariff))
@@ -211,7 +228,7 @@ class _Search:
         axis = Axis(means, usual, np.minimum(deadlines, 4) * peaks)
         self.shares = ShareSearch(axis, members @ usual, start, tolerance / 20 * meet_limits)
         self.prices = {
-            index: multipliers_along(seer, curve)
+            index: _multipliers(seer, curve)
             for index, (seer, curve) in enumerate(zip(seers, self._law().curves, strict=True))
             if meet_limits and seer.terminal.radio.has_limits
         }

@@ -1,0 +1,178 @@
+"""Every draw that could follow each slot of a reference's path, and what a guess may know of it.
+
+The foresight bound is valid because nothing here reads a later draw, but for `surprises`, which
+the guess never sees.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from macgym import Terminal
+from macgym.law import CostCurve
+from macgym.sources.distribution import Distribution
+from macgym.sources.paths import SamplePath
+from macgym.support.arrays import Floats, Ints
+
+#: A source with more values than this is seen in so many classes.
+_MOST_CLASSES = 12
+_LEAST_CHANCE = 1e-7
+_HORIZONS = 8
+#: The column of `Draws.features` with the price of the robust rate.
+LEVEL = 0
+
+
+class Played(NamedTuple):
+    """A path, what the reference took out of its buffer in each slot, and what it left there."""
+
+    path: SamplePath
+    rates: Floats
+    carried: Floats
+
+
+class Draws(NamedTuple):
+    """A row for each draw that could follow each of some `slots`.
+
+    Args:
+        slots: Those out of which a bit can be carried.
+        history: Features of each of them, after sending.
+        owner: For each row, its place in `slots`.
+        features: Of the draw, and of the buffer with it.
+        limits: The prices of sending only what is due, and of sending all.
+        surprises: 1 for the draw that came, less its chance, so that their expectation is 0.
+            After the path's last slot no draw comes.
+    """
+
+    slots: Ints
+    history: Floats
+    owner: Ints
+    features: Floats
+    limits: Floats
+    surprises: Floats
+
+
+class Outlook:
+    """Lists the draws along one terminal's paths. Its scales come from a `sample` of them."""
+
+    def __init__(self, terminal: Terminal, curve: CostCurve, sample: Played) -> None:
+        self.terminal = terminal
+        arrivals, gain, deadline = terminal.arrivals, terminal.gain, terminal.deadline
+        self._shown = _classes(arrivals), _classes(gain)
+        self._next = [_listed(*each) for each in zip((arrivals, gain), self._shown, strict=True)]
+        self._horizons = np.unique(np.geomspace(1, deadline - 1, _HORIZONS).round().astype(int))
+        mean_log = gain.probabilities @ np.log(gain.values)
+        logs = np.log(gain.values) - mean_log
+        self._fades = logs / max(np.sqrt(gain.probabilities @ logs**2), 1e-9)
+        #: Rates are in multiples of this, and prices in multiples of that.
+        self.unit = arrivals.mean + (arrivals.largest - arrivals.mean) / deadline
+        usual = sample.rates @ sample.rates / sample.rates.sum() if sample.rates.any() else 0.0
+        self.price = float(curve.slope(min(usual, arrivals.largest), np.exp(mean_log)))
+
+    def along(self, played: Played, curve: CostCurve, part: int) -> Iterator[Draws]:
+        """The draws after each slot of a path, for `part` slots at a time."""
+        path, terminal = played.path, self.terminal
+        states = np.array(
+            [terminal.arrivals.states_along(path.arrivals), terminal.gain.states_along(path.gains)]
+        )
+        come = np.append(np.zeros(terminal.deadline), np.cumsum(path.arrivals))
+        recent = sliding_window_view(come, terminal.deadline)[1:]
+        # Before the first frame its phase is not known, and nothing is carried either.
+        holding = np.flatnonzero(recent[:, -1] > recent[:, 0])
+        for start in range(0, len(holding), part):
+            slots = holding[start : start + part]
+            yield self._draws(played, curve, slots, states, recent[slots])
+
+    def _draws(
+        self, played: Played, curve: CostCurve, slots: Ints, states: Ints, recent: Floats
+    ) -> Draws:
+        """`recent` has, for each slot, the running sum of the arrivals over the last deadline."""
+        (path, rates, carried), terminal, unit = played, self.terminal, self.unit
+        arrivals, gain, deadline = terminal.arrivals, terminal.gain, terminal.deadline
+        owner, size, fade, chances = self._rows(*states[:, slots])
+        ended, following = slots + 1 == len(path), states[:, (slots + 1) % len(path)]
+        came = ~ended[owner] & (size == self._shown[0][following[0]][owner])
+        came &= fade == self._shown[1][following[1]][owner]
+        # A draw too rare to be listed is guessed at the mean of the others, and is no surprise.
+        surprises = came - chances * (np.bincount(owner, came) + ended)[owner]
+
+        def price(rate: Floats, gains: Floats) -> Floats:
+            slopes = curve.slope(np.clip(rate, 0, terminal.max_rate), gains)
+            return np.asarray(np.clip(slopes / self.price, 1e-12, 1e12), np.float32)
+
+        # What must leave within 1, 2, ... slots. It is negative where the reference is ahead.
+        backlog = carried[slots]
+        owed = recent[:, 1:] - (recent[:, -1] - backlog)[:, None]
+        steady = owed / np.arange(1, deadline)
+        robust, slack = steady.max(axis=1).clip(0), (owed < 1e-3 * unit).sum(axis=1)
+        seen, may_be_due = steady[:, self._horizons - 1] / unit, recent[:, 1] > recent[:, 0]
+        history = [
+            np.ones(len(slots)),
+            *seen.clip(0).T,
+            *np.tanh(2 * seen).T,
+            robust / unit,
+            slack / deadline,
+            2 / (1 + slack),
+            may_be_due,
+            (recent[:, -1] - recent[:, 0]) / (deadline * unit),
+            np.tanh(4 * backlog / unit),
+            rates[slots] / unit,
+            _squashed(price(rates[slots], path.gains[slots])),
+            self._fades[states[1, slots]],
+            np.sqrt(path.arrivals[slots] / unit),
+        ]
+        sizes, gains = arrivals.values[size], gain.values[fade]
+        total = backlog[owner] + sizes
+        level = np.maximum(robust[owner], total / deadline)
+        lowest, highest = price(owed[owner, 0], gains), price(total, gains)
+        features = [
+            *map(_squashed, (price(level, gains), lowest, highest)),
+            np.ones(len(owner)),
+            self._fades[fade],
+            np.sqrt(sizes / unit),
+            sizes / arrivals.largest,
+            (size <= arrivals.repeats) * size * 2 / max(arrivals.repeats, 1),
+            level / unit,
+        ]
+        past, drawn, limits = (
+            np.array(each, np.float32).T
+            for each in (history, features, [lowest * may_be_due[owner], highest])
+        )
+        return Draws(slots, past, owner, drawn, limits, surprises)
+
+    def _rows(self, arrivals: Ints, gains: Ints) -> tuple[Ints, Ints, Ints, Floats]:
+        """After each pair of states, the pairs that may follow: whose they are, and the chance."""
+        (sizes, size_chances), (fades, fade_chances) = (
+            (states[now % len(states)], chances[now % len(states)])
+            for (states, chances), now in zip(self._next, (arrivals, gains), strict=True)
+        )
+        joint = size_chances[:, :, None] * fade_chances[:, None, :]
+        owner, size, fade = np.nonzero(joint > _LEAST_CHANCE)
+        chances = joint[owner, size, fade]
+        chances /= np.bincount(owner, chances)[owner]
+        return owner, sizes[owner, size], fades[owner, fade], chances
+
+
+def _squashed(prices: Floats) -> Floats:
+    return np.arcsinh(np.log(prices))
+
+
+def _classes(source: Distribution) -> Ints:
+    """For each state, the one that stands for it. The zeros between frames stay apart."""
+    shown, first = np.arange(len(source)), source.repeats + 1
+    if np.count_nonzero(source.rows > _LEAST_CHANCE, axis=1).max() > _MOST_CLASSES:
+        # The cube root gives the tails finer classes, as the best quantiser does.
+        mass = np.cumsum(source.probabilities[first:] ** (1 / 3))
+        classes = np.ceil(mass / mass[-1] * (_MOST_CLASSES - 1))
+        starts, ends = (np.searchsorted(classes, classes, side) for side in ("left", "right"))
+        shown[first:] = first + (starts + ends - 1) // 2
+    return shown
+
+
+def _listed(source: Distribution, shown: Ints) -> tuple[Ints, Floats]:
+    """For each row of a source, its likeliest classes and their chances."""
+    rows = np.array([np.bincount(shown, row, len(source)) for row in source.rows])
+    count = np.count_nonzero(rows > _LEAST_CHANCE, axis=1).max()
+    states = np.argsort(-rows, axis=1, kind="stable")[:, :count]
+    return states, np.take_along_axis(rows, states, 1)
