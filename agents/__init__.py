@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 from agents.deep.saved import training_env
 from agents.foresight.certificate import certify
-from agents.loops.online import OnlineSettings, run_online
 from agents.loops.training import train
 from agents.model_scheduler import ModelScheduler
+from agents.online import Adaptive, OnlineSettings, compare_online, run_online
 from agents.registry import AGENTS
 from agents.store.records import Result, Settings
 from agents.store.runs import Run, load_run
@@ -29,6 +29,7 @@ if not TYPE_CHECKING:
 
 __all__ = [
     "AGENTS",
+    "Adaptive",
     "CompactObservation",
     "CorrectRate",
     "ModelScheduler",
@@ -40,6 +41,7 @@ __all__ = [
     "ShapeReward",
     "SharedSpaces",
     "certify",
+    "compare_online",
     "load_run",
     "run_online",
     "train",

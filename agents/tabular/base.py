@@ -50,6 +50,7 @@ class TabularAgent(ABC):
                 raise InputError(f"{name} must be a number above {least}, not {value!r}")
             self.settings[name] = float(value)
         self.terminal, self.index = without_statistics(terminal), index
+        self.check_size(self.terminal)
         self.space = StateSpace(self.terminal)
         self.slots = self.carried = 0
         #: The states of the last arrival and gain, or -1 before the first slot.
@@ -57,6 +58,10 @@ class TabularAgent(ABC):
         self.contexts = NextDraw.of(self.terminal.arrivals, self.terminal.gain).contexts
         self.received = law.received(index, self.terminal.grid_rates)
         self.start(law)
+
+    @classmethod  # noqa: B027
+    def check_size(cls, terminal: Terminal) -> None:
+        """Refuse a terminal that is within the solver's limits, but too large for this agent."""
 
     @abstractmethod
     def start(self, law: Law) -> None:

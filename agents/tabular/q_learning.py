@@ -6,7 +6,8 @@ import numpy as np
 
 from agents.features.prices import rate_ceilings
 from agents.tabular.base import TabularAgent
-from macgym import Law, LimitError, TableScheduler
+from macgym import Law, LimitError, TableScheduler, Terminal
+from macgym.limits import count_states
 from macgym.scheduling.states import Moves, after_sending, state_index
 from macgym.support.arrays import Floats, Ints, compiled, inlined
 
@@ -25,13 +26,16 @@ class QLearning(TabularAgent):
     defaults: ClassVar[dict[str, float]] = {"decay": 0.8, "exploration": 10.0}
     learned = ("future", "visits", "pending")
 
-    def start(self, law: Law) -> None:
-        shape = (self.space.size, self.terminal.max_units + 1)
-        if shape[0] * shape[1] > MAX_ENTRIES:
+    @classmethod
+    def check_size(cls, terminal: Terminal) -> None:
+        if (entries := count_states(terminal) * (terminal.max_units + 1)) > MAX_ENTRIES:
             raise LimitError(
-                f"q-learning would need {shape[0] * shape[1]:,} entries; the limit is "
+                f"q-learning would need {entries:,.0f} entries; the limit is "
                 f"{MAX_ENTRIES:,}. Use post-decision, a coarser step or a shorter deadline."
             )
+
+    def start(self, law: Law) -> None:
+        shape = (self.space.size, self.terminal.max_units + 1)
         self.future, self.visits = np.zeros(shape), np.zeros(shape)
         #: The state and rate that await their update, and the reference value.
         self.pending = np.array([-1.0, 0.0, 0.0])

@@ -64,8 +64,15 @@ def imported(spelling: str) -> Any:
                 raise
             raise InputError(f"there is no module {where!r}, installed or in {folder}") from None
     origin = getattr(found, "__file__", None)
-    if file and Path(origin or "").resolve() != file:
-        raise InputError(f"{where} has the name of another module, {origin}; rename it")
+    beside = (
+        Path(*module_name.split(".")).with_suffix(".py"),
+        Path(*module_name.split("."), "__init__.py"),
+    )
+    meant = file or next((each.resolve() for each in beside if each.is_file()), None)
+    if meant and Path(origin or "").resolve() != meant:
+        raise InputError(
+            f"{where if file else meant} has the name of another module, {origin}; rename it"
+        )
     for part in attribute.split("."):
         if not hasattr(found, part):
             raise InputError(f"{origin or where} has no {attribute!r}")

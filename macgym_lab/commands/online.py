@@ -1,22 +1,33 @@
 """macgym online"""
 
-from dataclasses import asdict, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from agents import OnlineSettings, run_online
-from agents.loops.online import OnlineResult
-from macgym import InputError, Scenario
+from agents.online import OnlineResult, OnlineSettings, compare_online
+from agents.online.loop import prepared_runs
+from agents.online.settings import ADAPTIVE, Agent
+from macgym import Change, InputError, Scenario
 from macgym.support.storage import to_csv, to_json
 from macgym_lab.commands.inputs import load_scenario, seed_range
-from macgym_lab.describe import OFF_GRID_NOTE
-from macgym_lab.jobs.seeds import Summary, in_parallel
-from macgym_lab.output.console import emit, progress_bar, show
+from macgym_lab.describe.online import across_seeds, curve_rows, run_facts, tables
+from macgym_lab.jobs.seeds import in_parallel
+from macgym_lab.output.console import emit, progress_bar, results_only, say, show
 from macgym_lab.output.folders import OutFolder, new_folder
-from macgym_lab.output.tables import Table, dbm_text, percent, power_text
 from macgym_lab.plots import png
 from macgym_lab.plots.learning import online_figure
+
+
+def changes_from(to: list[str], at: list[int], over: list[int], stages: int) -> list[Change]:
+    """The changes that the repeated flags describe."""
+    if len(to) != len(at):
+        raise InputError("`switch_to` and `switch_at` go together, once for each change")
+    if len(over) not in (0, min(len(to), 1), len(to)):
+        raise InputError("give `over` once, or once for each `switch_to`")
+    lengths = over if len(over) == len(to) else (over or [0]) * len(to)
+    return [Change(*each, stages) for each in zip(to, at, lengths, strict=True)]
 
 
 def run(
@@ -27,120 +38,68 @@ def run(
     out: Path | None,
     force: bool,
     as_json: bool,
+    agents: Sequence[Agent] | None = None,
 ) -> None:
     """Play `count` seeds, save them in `out`, and show them. See `macgym online --help`."""
-    scenario, seeds = load_scenario(name, step, as_json), seed_range(settings.seed, count)
-    out = out or new_folder(scenario.name, "online", settings.agent)
+    scenario, seeds = (
+        load_scenario(name, step, as_json, settings.raw),
+        seed_range(settings.seed, count),
+    )
+    real = settings.rates == "real" or (
+        not settings.rates and (settings.raw or scenario.has_radios)
+    )
+    if agents is None or not (agents or real):
+        agents = [settings.agent]
+    agents = list(dict.fromkeys(agents or [ADAPTIVE]))
+    names = [replace(settings, agent=agent).name for agent in agents]
+    out = out or new_folder(scenario.name, "online", *names[:3])
     folder = OutFolder(out, ["online.csv", "online.png", "online.json"])
     if (out / "online.json").exists() and not force:
         raise InputError(f"{out} already holds an online run; use --force to replace it")
-    last = scenario if settings.switch_to is None else Scenario.load(settings.switch_to)
-    if last.link != scenario.link:
-        raise InputError(f"a switch keeps the link, but {name} and {last.source} differ in theirs")
-    with progress_bar(f"playing {settings.agent}") as update:
+    with results_only(), progress_bar(f"playing {', '.join(names)}") as update:
+        report = partial(update, 0, None)
         if count == 1:
-            results = [
-                run_online(
-                    scenario, settings, lambda done, total: update(done, total, f"slot {done:,}")
-                )
+            by_seed = [
+                _play(scenario, agents, settings, lambda at, end: update(at, end, "slots"), report)
             ]
         else:
-            results = in_parallel(
-                [partial(run_online, scenario, replace(settings, seed=seed)) for seed in seeds],
-                update,
-            )
-    each = [_facts(seed, result, scenario) for seed, result in zip(seeds, results, strict=True)]
-    summary = {
+            # The workers then find the yardsticks in the cache, and do not each make their own.
+            prepared_runs(scenario, agents, settings, report)[0].course.measure_rivals()
+            jobs = [partial(_play, scenario, agents, replace(settings, seed=n)) for n in seeds]
+            by_seed = in_parallel(jobs, update)
+        by_agent = [list(zip(seeds, runs, strict=True)) for runs in zip(*by_seed, strict=True)]
+        facts = [[run_facts(*each) for each in runs] for runs in by_agent]
+    heading = {
         "scenario": scenario.name,
-        "agent": settings.agent,
+        "agent": ", ".join(names),
         "law": settings.law,
         "out": str(out),
     }
-    summary.update(each[0] if count == 1 else _across(each))
-    title = f"{scenario.name}: {settings.agent} online, {settings.law} law"
-    points = [
-        {"seed": seed, **asdict(point)}
-        for seed, result in zip(seeds, results, strict=True)
-        for point in result.curve
+    each: list[dict[str, Any]] = [
+        {**heading, "agent": agent, **(own[0] if count == 1 else across_seeds(own))}
+        for agent, own in zip(names, facts, strict=True)
     ]
-    folder.write("online.csv", to_csv(points))
-    folder.write("online.png", png(online_figure(title, results, scenario, settings.switch_at)))
+    summary = each[0] if len(each) == 1 else {**heading, "agents": each}
+    title = f"{scenario.name}: {heading['agent']} online, {settings.law} law"
+    folder.write("online.csv", to_csv(curve_rows([run for runs in by_agent for run in runs])))
+    folder.write("online.png", png(online_figure(title, [run for own in by_seed for run in own])))
     folder.write("online.json", to_json(summary))
     if as_json:
         emit(summary)
         return
-    notes = [
-        "final: the last schedulers and law, on the scenario's distributions. optimum: the grid's. "
-        "spent: per slot along this run.",
-        "regret: all that was spent beyond what the optimal scheme spends on the same draws.",
-        *_caveats(results[0]),
-    ]
-    if any(facts["gap"] < 0 and not facts["exact"] for facts in each):
-        notes.append(OFF_GRID_NOTE)
-    if count > 1:
-        notes.append(f"Over {count} seeds: {Summary.of([facts['gap'] for facts in each])}.")
-    headings = [
-        "seed",
-        "slots",
-        "final",
-        "optimum",
-        "gap",
-        "spent",
-        "optimum spent",
-        "regret",
-        "outages",
-        "late",
-        *["final dBm"] * (scenario.link is not None),
-    ]
-    show(Table(title, headings, list(map(_cells, each)), notes=[*notes, f"Saved in {out}"]))
+    for table in tables(title, dict(zip(names, facts, strict=True)), by_seed[0]):
+        show(table)
+    say(f"Saved in {out}")
 
 
-def _caveats(result: OnlineResult) -> list[str]:
-    unproved = {
-        (point.optimum, point.lower_bound): point.slot for point in result.curve if not point.proved
-    }
-    return [
-        f"Up to slot {slot:,}, the best power found on the grid, {power:.7g}, is not proved "
-        f"optimal: the lower bound is {bound:.7g}. The true gap and regret may be larger."
-        for (power, bound), slot in unproved.items()
-    ]
-
-
-def _facts(seed: int, result: OnlineResult, scenario: Scenario) -> dict[str, Any]:
-    final = asdict(result.curve[-1])
-    totals = {name: value for name, value in vars(result).items() if name not in ("curve", "law")}
-    facts = {"seed": seed, "slots": final.pop("slot"), **final, **totals, "proved": result.proved}
-    if scenario.link is not None:
-        facts["watts"] = scenario.link.watts(facts["power"])
-        facts["average_watts"] = scenario.link.watts(result.average_power)
-    return facts
-
-
-def _across(each: list[dict[str, Any]]) -> dict[str, Any]:
-    return {
-        **{
-            key: Summary.of([facts[key] for facts in each]).median
-            for key in ("power", "optimum", "regret", "watts")
-            if key in each[0]
-        },
-        **{key: each[0][key] for key in ("proved", "lower_bound")},
-        **Summary.of([facts["gap"] for facts in each]).as_gap(),
-        **{key: sum(facts[key] for facts in each) for key in ("outages", "late")},
-        "seeds": each,
-    }
-
-
-def _cells(facts: dict[str, Any]) -> list[str]:
-    return [
-        str(facts["seed"]),
-        f"{facts['slots']:,}",
-        power_text(facts["power"], facts["ci95"]),
-        power_text(facts["optimum"]),
-        percent(facts["gap"]),
-        power_text(facts["average_power"], facts["average_ci95"]),
-        f"{facts['optimal_average_power']:.4g}",
-        f"{facts['regret']:,.6g}",
-        str(facts["outages"]),
-        f"{facts['late']:g}",
-        *([dbm_text(facts["watts"])] if "watts" in facts else []),
-    ]
+def _play(
+    scenario: Scenario,
+    agents: Sequence[Agent],
+    settings: OnlineSettings,
+    progress: Callable[[int, int], None] | None = None,
+    report: Callable[[str], None] | None = None,
+) -> list[OnlineResult]:
+    results = compare_online(scenario, agents, settings, progress, report)
+    assert results[0].course
+    results[0].course.measure_rivals()
+    return results

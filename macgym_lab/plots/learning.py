@@ -8,13 +8,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from agents import Result, Run
-from agents.loops.online import OnlineResult
+from agents.online import OnlineResult
 from macgym import Scenario
 from macgym.solver.solution import relative_gap
 from macgym.support.arrays import Floats
 from macgym_lab.comparison import compare
 from macgym_lab.output.tables import percent
-from macgym_lab.plots import COLOURS, panels, plain
+from macgym_lab.plots import COLOURS, colour, panels, plain
 
 #: Within this many per cent of zero the gap's axis is linear, so that 0 and below can be shown.
 _LINEAR_PERCENT = 0.1
@@ -57,7 +57,8 @@ def draw_learning(axes: Any, runs: Sequence[Run]) -> None:
 
     steps = [point.steps for point in first.curve]
     curves = [[placed(point.power) for point in run.curve] for run in runs]
-    _draw_seeds(axes, steps, curves, first.settings.agent)
+    seeds = f", median of {len(runs)} seeds" * (len(runs) > 1)
+    _draw_band(axes, steps, curves, first.settings.agent + seeds, color=COLOURS[0])
     if before := [run.result.untrained for run in runs if run.result and run.result.untrained]:
         start = placed(float(np.median(before)))
         axes.plot([0], [start], "o", color=COLOURS[0], mfc="white", label="untrained")
@@ -89,50 +90,84 @@ def _yardsticks(result: Result, on_grid: bool) -> list[tuple[str, float, dict[st
 
 
 def online_figure(
-    title: str, results: Sequence[OnlineResult], scenario: Scenario, switch_at: int | None
+    title: str,
+    results: Sequence[OnlineResult],
+    scenario: Scenario | None = None,
+    switch_at: int | None = None,
 ) -> Figure:
-    """The gap and the regret of online runs over time.
+    """Each agent's regret and excess over time, beside tuned DD's, and on the grid its gap.
+
+    A line is the median of the seeds, and its band reaches from the least to the greatest.
 
     Args:
-        title: What stands above both panels.
-        results: Runs that differ only in their seed.
-        scenario: The scenario that they started on.
-        switch_at: The slot at which the statistics changed, if they did.
+        title: What stands above the panels.
+        results: Runs that differ only in their agent and their seed.
+        scenario: Not needed: the results know it.
+        switch_at: Nor is this.
 
     Returns:
         The figure.
     """
-    figure, (gap, regret) = panels(2)
-    slots = [point.slot for point in results[0].curve]
-    _draw_seeds(
-        gap,
-        slots,
-        [[100 * point.gap for point in each.curve] for each in results],
-        "current schedulers",
+    agents = {each.agent: [run for run in results if run.agent == each.agent] for each in results}
+    courses = [run.course for run in agents[results[0].agent] if run.course]
+    rivals = [(course.reference or course.dd).costs.cumsum() for course in courses]
+    slots = len(rivals[0])
+    along = np.union1d(
+        np.geomspace(1, slots, 200).astype(int), np.linspace(1, slots, 400, dtype=int)
     )
-    _draw_seeds(
-        regret, slots, [[point.regret for point in each.curve] for each in results], "regret"
+    lines = [
+        (name, [run.ledger for run in runs], {"color": colour(place)})
+        for place, (name, runs) in enumerate(agents.items())
+    ]
+    lines.append(("tuned DD", [each.dd for each in courses], {"color": COLOURS[6], "ls": "-."}))
+    figure, (regret, excess, *gap) = panels(2 + any(run.curve for run in results))
+    for name, ledgers, style in lines:
+        spent = np.array([each.costs.cumsum()[along - 1] for each in ledgers if each])
+        base = np.array([each[along - 1] for each in rivals])
+        _draw_band(regret, along, spent - base, name, **style)
+        ratio = np.divide(spent, base, out=np.ones(base.shape), where=base > 0)
+        _draw_band(
+            excess,
+            along[along >= slots / 100],
+            100 * (ratio - 1)[:, along >= slots / 100],
+            name,
+            **style,
+        )
+        if name in agents and (curve := agents[name][0].curve):
+            gaps = [[100 * point.gap for point in run.curve] for run in agents[name]]
+            _draw_band(gap[0], [point.slot for point in curve], gaps, name, **style)
+    solved = all(each.real for each in courses[0].yardsticks)
+    rival = (
+        "the real optimum" if solved else "the reference" if courses[0].reference else "tuned DD"
     )
-    for axes in (gap, regret):
+    regret.set_ylabel(f"spent beyond {rival}")
+    regret.axhline(0, color="black", lw=0.8)
+    regret.legend(fontsize=8, framealpha=0.85, edgecolor="none")
+    excess.set_yscale("symlog", linthresh=_LINEAR_SIMULATED_PERCENT, linscale=0.5)
+    excess.yaxis.set_major_formatter("{x:g}%")
+    excess.set_ylabel(f"excess so far over {rival}")
+    for axes in gap:
+        _gap_axis(axes, all(point.exact for run in results for point in run.curve), "the grid's")
+    for axes in (regret, excess, *gap):
         axes.set_xlabel("slot")
-        if switch_at:
-            axes.axvline(switch_at, color=COLOURS[6], ls=":", label="switch")
-    if not switch_at:
-        gap.set_xscale("log")
-        _mark_references(gap, scenario)
-    _gap_axis(gap, all(point.exact for point in results[0].curve), "the grid's")
-    regret.set_ylabel("cumulative regret")
-    figure.suptitle(plain(title))
+        for change in courses[0].timeline.changes:
+            axes.axvspan(
+                change.at, min(change.at + change.over, slots), color="black", alpha=0.06, lw=0
+            )
+            axes.axvline(change.at, color=COLOURS[6], ls=":", lw=1)
+        if axes is not regret and not courses[0].timeline.changes:
+            axes.set_xscale("log")
+    seeds = f" (median and range of {len(courses)} seeds)" * (len(courses) > 1)
+    figure.suptitle(plain(title + seeds))
     return figure
 
 
-def _draw_seeds(
-    axes: Any, along: Sequence[int], curves: Sequence[Sequence[float]], label: str
-) -> None:
+def _draw_band(axes: Any, along: Any, curves: Any, label: str, **style: str) -> None:
+    """The median of some seeds' curves, within their range."""
     if len(curves) > 1:
-        axes.plot(along, np.transpose(curves), color=COLOURS[0], alpha=0.25, lw=0.8)
-        label += f", median of {len(curves)} seeds"
-    axes.plot(along, np.median(curves, axis=0), color=COLOURS[0], lw=2, label=label)
+        low, high = np.min(curves, axis=0), np.max(curves, axis=0)
+        axes.fill_between(along, low, high, color=style["color"], alpha=0.18, lw=0)
+    axes.plot(along, np.median(curves, axis=0), lw=2, label=plain(label), **style)
 
 
 def _mark_references(axes: Any, scenario: Scenario) -> None:
@@ -145,7 +180,7 @@ def _mark_references(axes: Any, scenario: Scenario) -> None:
 
 
 def _drawn(axes: Any) -> Floats:
-    return np.concatenate([line.get_ydata() for line in axes.lines if line.get_label() != "switch"])
+    return np.concatenate([line.get_ydata() for line in axes.lines])
 
 
 def _gap_axis(axes: Any, exact: bool, whose: str) -> None:

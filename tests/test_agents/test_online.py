@@ -5,8 +5,8 @@ import pytest
 
 import macgym
 from agents import OnlineSettings, run_online
-from agents.loops.exchange import exchange_slots
-from agents.loops.online import ONLINE_AGENTS
+from agents.online import ONLINE_AGENTS
+from agents.online.exchange import exchange_slots
 from agents.tabular import TABULAR
 from macgym import InputError, Scenario, Terminal
 from macgym.sources.paths import sample_paths

@@ -8,7 +8,7 @@ import pytest
 
 import macgym
 from agents import OnlineSettings, run_online
-from agents.loops import phases
+from agents.online import phases
 from agents.store.archive import pack, unpack
 from agents.tabular import TABULAR
 from agents.tabular.ignorance import on_states_of, without_statistics
@@ -104,11 +104,11 @@ def test_repeating_a_trace_does_not_narrow_the_interval():
 
 @pytest.mark.parametrize("doubted", ["twins", "half-gain"])
 def test_not_proved_survives_a_switch(capsys, tmp_path, monkeypatch, doubted):
-    def solve(scenario, **options):
-        found = macgym.solve(scenario, **options)
-        return replace(found, lower_bound=1.25) if scenario.name == doubted else found
+    def grid(yardstick):
+        found = macgym.solve(yardstick.scenario)
+        return replace(found, lower_bound=1.25) if found.scenario.name == doubted else found
 
-    monkeypatch.setattr(phases, "solve", solve)
+    monkeypatch.setattr(macgym.Yardstick, "grid", property(grid))
     command = ["online", "twins", "--switch-to", "half-gain", "--at", 20, "--slots", 40, "--force"]
     assert cli_json(capsys, *command, "--out", tmp_path)["proved"] is False
     assert "lower bound is 1.25" in " ".join(cli(capsys, *command, "--out", tmp_path)[1].split())

@@ -1,0 +1,89 @@
+"""`adaptive` as one terminal's agent, under whatever law it is given."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from agents.online.planning import Planner
+from agents.online.watch import Watch
+from macgym import CostCurve, InputError, Law, Scheduler, Terminal
+from macgym.support.arrays import Floats
+
+
+class Adaptive:
+    """Estimates its arrivals and gains from what it has seen, and plays the best answer to those.
+
+    It knows neither the values nor whether they have memory, and finds changes by itself. Call it
+    once a slot, with the buffer, the gain and the terminal's `CostCurve`. The class is itself a
+    `make(deadline, rng)` for `run_online`.
+
+    Args:
+        deadline: In slots.
+        rng: Seeds the plans that are too large to solve.
+        memory: Keep at most this many draws.
+
+    Example:
+        >>> import agents, macgym
+        >>> law = macgym.TdmaLaw([1], [8]).cost_curve(0)
+        >>> agent = agents.Adaptive(deadline=2)
+        >>> for slot in range(100):
+        ...     agent.observe(arrival=2 * (slot % 2), gain=1)
+        >>> agent.scheduler(law)([0, 2], 1)
+        1.0
+    """
+
+    def __init__(
+        self, deadline: int, rng: np.random.Generator | None = None, memory: int | None = None
+    ) -> None:
+        self._deadline, self._watch = deadline, Watch(memory)
+        self._seed = 0 if rng is None else int(rng.integers(2**31))
+        self._planner = Planner([Terminal(0, 1, deadline)], self._seed)
+        self._law: CostCurve | None = None
+        self._slots, self._stale = 0, False
+
+    def __call__(self, buffer: Floats, gain: float, law: CostCurve) -> float:
+        """The rate of this slot, whose arrival is the last entry of the buffer."""
+        self.observe(float(buffer[-1]), float(gain))
+        if self._take(law) or self._stale:
+            self._plan()
+        return self._planner.schedulers[0](buffer, gain)
+
+    def observe(self, arrival: float, gain: float) -> None:
+        """Learn from a slot without acting in it. What is sent never changes what is drawn."""
+        self._stale |= self._watch.see(arrival, gain)
+        self._slots += 1
+
+    def scheduler(self, law: CostCurve | None = None) -> Scheduler:
+        """The best answer to all that it has seen, under this law or else the last one."""
+        if law is not None:
+            self._take(law)
+        if self._slots:
+            if self._law is None:
+                raise InputError("it has not met a law yet, so give it one")
+            self._plan()
+        return self._planner.schedulers[0]
+
+    def _take(self, law: CostCurve) -> bool:
+        """Adopt a law, and say whether it took the place of another."""
+        last, self._law = self._law, law
+        if last is not None and last.curve is law.curve and last.tariff == law.tariff:
+            return False
+        # A limit's multiplier is a price like any other to the terminal that pays it.
+        prices = {key: value for key, value in law.tariff._asdict().items() if 0 < value < math.inf}
+        if "loss_price" not in prices:
+            prices.pop("max_power", None)
+        self._planner.terminals = [Terminal(0, 1, self._deadline, **prices)]
+        self._planner.law = _OneCurve([law.curve]).with_tariffs([law.tariff])
+        return last is not None
+
+    def _plan(self) -> None:
+        self._planner.plan([self._watch.summaries()], self._slots, keep_law=True)
+        self._stale = False
+
+
+class _OneCurve(Law):
+    """All that one terminal knows of a law."""
+
+    def to_dict(self) -> dict[str, Any]:
+        raise InputError("one terminal's curve is not a whole law, so it cannot be saved")

@@ -1,0 +1,119 @@
+"""The truth behind an online run, which no learner sees: its draws, and each stage's yardstick."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from agents.online.ledger import Ledger, Term
+from agents.online.settings import OnlineSettings
+from agents.yardsticks import yardstick
+from macgym import Scenario, Timeline, Yardstick
+from macgym.scoring.uncertainty import path_interval
+from macgym.scoring.yardstick import KnownScheme
+from macgym.solver.real.simulated import tuning_paths
+from macgym.sources.paths import SamplePath
+from macgym.support.arrays import Floats
+
+_WARM_UP_SLOTS = 10_000
+
+
+class Course:
+    """What every agent of one seed meets at real rates, and what its rivals spend there.
+
+    Args:
+        timeline: The statistics of each slot.
+        settings: Completed ones. The agent plays no part.
+        report: Called with what is being worked on.
+    """
+
+    def __init__(
+        self,
+        timeline: Timeline,
+        settings: OnlineSettings,
+        report: Callable[[str], None] | None = None,
+    ) -> None:
+        assert settings.slots
+        self.timeline, self.scenario = timeline.stated, timeline.scenario.stated
+        self.spans = self.timeline.spans(settings.slots)
+        self.paths = self.timeline.paths(
+            settings.slots, settings.seed, replay=settings.replay, raw=settings.raw
+        )
+        self.raw, self._bound, self._report = settings.raw, settings.bound, report
+
+    def __getstate__(self) -> dict[str, object]:
+        """Yardsticks stay behind. Another process finds their results in the cache."""
+        behind = ("_own", "yardsticks", "references", "tuned_dd")
+        return {key: each for key, each in vars(self).items() if key not in behind} | {
+            "_report": None
+        }
+
+    @cached_property
+    def _own(self) -> list[Yardstick]:
+        stages = self.timeline.stages[: len(self.spans)]
+        return [self._yardstick(stage.scenario, self.raw) for stage in stages]
+
+    @cached_property
+    def yardsticks(self) -> list[Yardstick]:
+        """Each stage's. For raw traces it is that of the model which their first halves give."""
+        return [self._yardstick(each.model, False) if each.raw else each for each in self._own]
+
+    def _yardstick(self, scenario: Scenario, raw: bool) -> Yardstick:
+        return yardstick(scenario, 0, raw, self._bound, self._report, grid=False)
+
+    @cached_property
+    def references(self) -> list[Term] | None:
+        """The best known scheme of each stage, or None unless all have one."""
+        schemes = [each.reference for each in self.yardsticks]
+        return self._terms([each for each in schemes if each]) if all(schemes) else None
+
+    @cached_property
+    def tuned_dd(self) -> list[Term]:
+        """DD with the law and beta that suit each stage."""
+        return self._terms([KnownScheme(each.dd.schedulers, each.dd.law) for each in self._own])
+
+    @cached_property
+    def reference(self) -> Ledger | None:
+        """What the `references` spend on these draws."""
+        return (
+            Ledger.played(self.scenario, self.paths, self.references) if self.references else None
+        )
+
+    @cached_property
+    def dd(self) -> Ledger:
+        """What `tuned_dd` spends on them. After a change it has the right price at once."""
+        terms = [
+            term._replace(schedulers=[*map(copy.copy, term.schedulers)]) for term in self.tuned_dd
+        ]
+        for term, own in zip(terms[1:], self._own[1:], strict=True):
+            warm_up = tuning_paths(own.model.stated, slots=_WARM_UP_SLOTS)
+            for dd, terminal, path in zip(
+                term.schedulers, self.scenario.terminals, warm_up, strict=True
+            ):
+                dd.resume(path, np.zeros(terminal.deadline))
+        return Ledger.played(self.scenario, self.paths, terms)
+
+    def measure_rivals(self) -> tuple[Ledger | None, Ledger]:
+        """Work out `reference` and `dd` at once, and not when they are first read."""
+        return self.reference, self.dd
+
+    def _terms(self, schemes: Sequence[KnownScheme]) -> list[Term]:
+        return [
+            Term(span, scheme.law.on(self.scenario), scheme.schedulers)
+            for span, scheme in zip(self.spans, schemes, strict=True)
+        ]
+
+
+def interval(timeline: Timeline, paths: Sequence[SamplePath], series: Floats) -> float:
+    """The half-width of a 95% interval for the mean of a series along a run, or inf.
+
+    Each stage has its own mean, so the step at a switch is not taken for noise.
+    """
+    parts = [
+        path_interval(stage.scenario, [path[span] for path in paths], series[span])
+        * ((span.stop - span.start) / len(series))
+        for stage, span in zip(timeline.stages, timeline.spans(len(series)), strict=False)
+    ]
+    return math.hypot(*parts)

@@ -1,0 +1,280 @@
+"""The one loop of an online run. Time passes in terms, each with one law."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from agents.online.adaptive import Adaptive
+from agents.online.course import Course, interval
+from agents.online.exchange import exchange_slots, law_from_exchange, planned_terms
+from agents.online.ledger import Ledger, Term
+from agents.online.phases import Phases
+from agents.online.planning import equal_shares
+from agents.online.players import DdPlayer, LyapunovPlayer, OwnPlayer, PlanPlayer, Player
+from agents.online.results import OnlinePoint, OnlineResult
+from agents.online.settings import ADAPTIVE, DD, LYAPUNOV, Agent, OnlineSettings, own_agent
+from agents.tabular import TABULAR
+from macgym import InputError, Law, LimitError, Scenario, Timeline, Yardstick, unit_deadline_law
+from macgym.scenario import ScenarioLike
+from macgym.sources.paths import SamplePath
+
+Progress = Callable[[int, int], None]
+#: The slots on which a scheduler that is no table is scored, on the way and at the end.
+_CURVE_SLOTS, _FINAL_SLOTS = 50_000, 1_000_000
+
+
+def run_online(
+    scenario: ScenarioLike,
+    settings: OnlineSettings | None = None,
+    progress: Progress | None = None,
+) -> OnlineResult:
+    """Play one unbroken run, in which the terminals pay for every slot while they learn.
+
+    At real rates a learner is told its deadline and its present cost curve. On the grid it also
+    knows the possible arrivals and gains, and which are chains. A fixed law comes from the solver.
+
+    Args:
+        scenario: A `Scenario`, a built-in name or a path.
+        settings: Who plays, and for how long.
+        progress: Called with the slots played and the slots in all.
+
+    Returns:
+        What was spent, beside the optimum on the same draws.
+
+    Raises:
+        InputError: For a setting that cannot be used, or an agent of your own that fails.
+        LimitError: If a run on the grid is past that solver's limits.
+
+    Example:
+        >>> import agents
+        >>> def make(deadline, rng):
+        ...     return lambda buffer, gain, law: buffer.sum()
+        >>> result = agents.run_online("on-off", agents.OnlineSettings(make, slots=1000))
+        >>> result.excess > 0.1, result.outages, result.late
+        (True, 0, 0.0)
+    """
+    settings = settings or OnlineSettings()
+    return compare_online(scenario, [settings.agent], settings, progress)[0]
+
+
+def compare_online(
+    scenario: ScenarioLike,
+    agents: Sequence[Agent],
+    settings: OnlineSettings | None = None,
+    progress: Progress | None = None,
+    report: Callable[[str], None] | None = None,
+) -> list[OnlineResult]:
+    """Play several agents on the same draws. At real rates they meet the same laws too.
+
+    Args:
+        scenario: A `Scenario`, a built-in name or a path.
+        agents: Each as the `agent` of `OnlineSettings`.
+        settings: All the rest.
+        progress: Called with the slots played and the slots in all.
+        report: Called with what the yardstick is working on.
+
+    Returns:
+        A result for each agent.
+
+    Raises:
+        InputError: As `run_online`, and before any agent plays.
+    """
+    runs = prepared_runs(scenario, agents, settings or OnlineSettings(), report)
+    real = [run for run in runs if not isinstance(run, _GridRun)]
+    if real:  # What a terminal says does not depend on what it sends, so one exchange serves all.
+        for run, terms in zip(real, itertools.tee(real[0].own_terms(), len(real)), strict=True):
+            run.shared_terms = terms
+    slots, tell = runs[0].slots, progress or (lambda done, total: None)
+    return [
+        run.play(lambda end, before=place * slots: tell(before + end, len(runs) * slots))  # type: ignore[misc]
+        for place, run in enumerate(runs)
+    ]
+
+
+def prepared_runs(
+    scenario: ScenarioLike,
+    agents: Sequence[Agent],
+    settings: OnlineSettings,
+    report: Callable[[str], None] | None = None,
+) -> "list[_Run]":
+    """Refuse whatever cannot be played, before anything is solved."""
+    if isinstance(agents, str) or not agents:
+        raise InputError(f"`agents` is a list of at least one agent, not {agents!r}")
+    timeline = settings.timeline(scenario)
+    each = settings.completed(timeline, agents)
+    # No run on the grid waits for a reference to be learned.
+    real = any(own.rates == "real" for own in each)
+    course = Course(timeline, each[0] if real else replace(each[0], bound="clairvoyant"), report)
+    return [
+        _GridRun(course, own, timeline) if own.rates == "grid" else _Run(course, own)
+        for own in each
+    ]
+
+
+class _Run:
+    """One agent's run at real rates."""
+
+    shared_terms: Iterable[Term] | None = None
+
+    def __init__(self, course: Course, settings: OnlineSettings) -> None:
+        self.course, self.settings, self.slots = course, settings, len(course.paths[0])
+        self.timeline, self.scenario, self.paths = self._setting()
+        self.learned = settings.law == "learned"
+        self.rates = np.empty((len(self.paths), self.slots))
+        blank = self._first_law()
+        self.players = [self._player(index, blank) for index in range(len(self.paths))]
+
+    def _setting(self) -> tuple[Timeline, Scenario, list[SamplePath]]:
+        return self.course.timeline, self.course.scenario, self.course.paths
+
+    def _first_law(self) -> Law:
+        return equal_shares(self.scenario.terminals)
+
+    def _player(self, index: int, law: Law) -> Player:
+        settings, terminal = self.settings, self.scenario.terminals[index]
+        if settings.agent == DD:
+            return DdPlayer(terminal, index, law, settings.beta)
+        if settings.agent == LYAPUNOV:
+            return LyapunovPlayer(terminal, index, law)
+        if settings.agent == ADAPTIVE and self.learned:
+            return PlanPlayer(terminal.deadline)
+        built_in = partial(Adaptive, memory=settings.memory) if settings.agent == ADAPTIVE else None
+        rng = np.random.default_rng([settings.seed, index, 3])
+        agent = built_in or own_agent(settings.agent)
+        return OwnPlayer(agent, settings.name, terminal.deadline, index, rng)
+
+    def own_terms(self) -> Iterator[Term]:
+        if self.learned:
+            return planned_terms(
+                self.scenario, self.paths, self.settings.seed, self.settings.memory
+            )
+        # The reference's schedulers stay behind.
+        return (Term(*term[:2]) for term in self.course.references or self.course.tuned_dd)
+
+    def stops(self) -> set[int]:
+        """The slots after which to `pause`."""
+        return set(np.linspace(0, self.slots, 41).astype(int).tolist())
+
+    def pause(self, slot: int, law: Law) -> None:
+        """Look at the players between two slots."""
+
+    def play(self, progress: Callable[[int], None]) -> OnlineResult:
+        generator, stops, terms = (
+            np.random.default_rng([self.settings.seed, 0, 2]),
+            self.stops(),
+            [],
+        )
+        for term in self.shared_terms or self.own_terms():
+            terms.append(term._replace(schedulers=()))
+            start, stop = term.slots.start, term.slots.stop
+            for index, player in enumerate(self.players):
+                player.set_law(term.law)
+                if type(player) is PlanPlayer:
+                    player.plan = term.schedulers[index]
+            if self.learned and start in stops - {0}:  # An exchange belongs to the slot before.
+                self.pause(start, term.law)
+            for end in sorted({stop, *(slot for slot in stops if start < slot < stop)}):
+                for player, path, rates in zip(self.players, self.paths, self.rates, strict=True):
+                    rates[start:end] = player.play(path[start:end], generator)
+                if end in stops and not (self.learned and end == stop < self.slots):
+                    self.pause(end, term.law)
+                progress(start := end)
+        return self._result(Ledger.of(self.scenario, self.paths, self.rates, terms), terms)
+
+    def _result(self, ledger: Ledger, terms: Sequence[Term]) -> OnlineResult:
+        sizes = [len(message) for term in terms for message in term.messages]
+        curve, optimal = self._scores(ledger)
+        counted = self.settings.rates == "real"
+        return OnlineResult(
+            curve=curve,
+            law=terms[-1].law,
+            average_power=float(ledger.powers.mean()),
+            average_ci95=interval(self.timeline, self.paths, ledger.powers),
+            optimal_average_power=optimal,
+            outages=ledger.outages,
+            late=ledger.late,
+            exchanges=len(terms) - (not counted) if self.learned else 0,
+            memory=self.settings.memory,
+            agent=self.settings.name,
+            rates=str(self.settings.rates),
+            message_bytes=sum(sizes) if counted else None,
+            largest_message=max(sizes, default=0) if counted else None,
+            ledger=ledger,
+            course=self.course,
+        )
+
+    def _scores(self, ledger: Ledger) -> tuple[list[OnlinePoint], float | None]:
+        reference = self.course.reference
+        return [], float(reference.powers.mean()) if reference else None
+
+
+class _GridRun(_Run):
+    """On the grid the laws are whole layers, and the schedulers are scored along the way."""
+
+    def __init__(self, course: Course, settings: OnlineSettings, timeline: Timeline) -> None:
+        self.timeline, self._curve = timeline, list[OnlinePoint]()
+        ends = [span.stop for span in course.spans]
+        try:
+            self._phases = Phases([stage.scenario for stage in timeline.stages[: len(ends)]], ends)
+        except LimitError as error:
+            advice = '`rates="real"` plays adaptive, dd, lyapunov or your own agent at any size.'
+            raise LimitError(f"{error} {advice}") from None
+        super().__init__(course, settings)
+
+    def _setting(self) -> tuple[Timeline, Scenario, list[SamplePath]]:
+        paths = self.timeline.paths(self.slots, self.settings.seed, replay=self.settings.replay)
+        return self.timeline, self._phases.known, paths
+
+    def _first_law(self) -> Law:
+        return unit_deadline_law(self.scenario)
+
+    def _player(self, index: int, law: Law) -> Player:
+        if self.settings.agent == DD:
+            return super()._player(index, law)
+        memory = {"memory": self.settings.memory} if self.settings.memory else {}
+        return TABULAR[self.settings.name](self.scenario.terminals[index], index, law, **memory)
+
+    def own_terms(self) -> Iterator[Term]:
+        if not self.learned:
+            yield from self._phases.terms()
+            return
+        law, start = self._first_law(), 0
+        for end in sorted(exchange_slots(self.slots, self.settings.exchange_every)):
+            yield Term(slice(start, start := end), law)
+            past, sent = [path[:end] for path in self.paths], self.rates[:, :end]
+            law = law_from_exchange(self.scenario, self.players, past, sent, self.settings.memory)
+        yield Term(slice(start, self.slots), law)
+
+    def stops(self) -> set[int]:
+        """Enough for a smooth curve on a log or a linear axis, and both sides of each change."""
+        changes = [span.start + side for span in self.course.spans[1:] for side in (0, 1)]
+        return {*super().stops(), *map(int, np.geomspace(1, self.slots, 60)), *changes, self.slots}
+
+    def pause(self, slot: int, law: Law) -> None:
+        optimum = self._phases.at(slot - 1).optimum
+        schedulers = [player.scheduler() for player in self.players]
+        length = _FINAL_SLOTS if slot == self.slots else _CURVE_SLOTS
+        yardstick = Yardstick(optimum.scenario, slots=length)
+        score = yardstick.measure(schedulers, law, slots=length, rates="grid").evaluation
+        self._curve.append(
+            OnlinePoint(
+                slot=slot,
+                power=score.power,
+                optimum=optimum.power,
+                gap=optimum.gap(score.power),
+                exact=score.exact,
+                ci95=score.ci95,
+                regret=np.nan,
+                proved=optimum.proved,
+                lower_bound=optimum.lower_bound,
+            )
+        )
+
+    def _scores(self, ledger: Ledger) -> tuple[list[OnlinePoint], float | None]:
+        optimal = self._phases.optimal_powers(self.paths)
+        regrets = np.cumsum(ledger.powers - optimal).tolist()
+        curve = [replace(point, regret=regrets[point.slot - 1]) for point in self._curve]
+        return curve, float(optimal.mean())

@@ -1,0 +1,90 @@
+"""From the terminals' summaries to a law and schedulers: the best for the estimated scenario."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from agents.online.summaries import Summary
+from baselines import Robust
+from macgym import Law, LimitError, Scenario, Scheduler, SharedLaw, Terminal, real_response
+from macgym.solver.real.search import default_tolerance, first_states, solve_real
+
+#: Up to this many states and terminals a plan is solved, and past them it is learned.
+_SOLVED_STATES, _SOLVED_TERMINALS = 150_000, 6
+#: The state updates of one plan: about a second.
+_WORK = 200_000_000
+#: An estimate from n draws is itself off by about this much over n, so no plan is any finer.
+_ESTIMATE_ERROR, _ROUGHEST = 10.0, 0.05
+#: The steps of a learned plan: so many for each slot since the last, within these limits.
+_STEPS_PER_SLOT, _LEAST_STEPS, _MOST_STEPS = 1000, 50_000, 2_000_000
+
+
+def equal_shares(terminals: Sequence[Terminal]) -> Law:
+    """The law for terminals that know nothing of each other: equal time division."""
+    law = SharedLaw([np.full(len(terminals), 1 / len(terminals))], 1)
+    return law.with_tariffs(terminal.radio.tariff() for terminal in terminals)
+
+
+class Planner:
+    """Holds the present `law` and `schedulers`. Each plan starts from the last.
+
+    Until the first, the terminals share all layers equally and send their robust rates. It is
+    deterministic, so terminals that hear the same summaries reach the same plan.
+
+    Args:
+        terminals: Their deadlines, weights and radios. Their sources are never read.
+        seed: For the draws from the estimate that a learned plan trains on.
+    """
+
+    def __init__(self, terminals: Sequence[Terminal], seed: int) -> None:
+        self.terminals, self._seed = terminals, seed
+        self.law = equal_shares(terminals)
+        self.schedulers: Sequence[Scheduler] = [Robust()] * len(terminals)
+        self._slot = 0
+
+    def plan(
+        self, summaries: Sequence[Sequence[Summary]], slot: int, keep_law: bool = False
+    ) -> None:
+        """Plan again.
+
+        Args:
+            summaries: Of each terminal's arrivals and gains.
+            slot: How many slots have been played.
+            keep_law: Only answer the present law.
+        """
+        estimate = Scenario(
+            terminal.with_sources(arrivals.source(), gain.source())
+            for terminal, (arrivals, gain) in zip(self.terminals, summaries, strict=True)
+        )
+        draws = min(summary.draws for pair in summaries for summary in pair)
+        tolerance = max(min(_ESTIMATE_ERROR / draws, _ROUGHEST), default_tolerance(estimate))
+        steps = int(np.clip(_STEPS_PER_SLOT * (slot - self._slot), _LEAST_STEPS, _MOST_STEPS))
+        self._slot = slot
+        # A few unlucky draws can put a limit out of reach. The last plan is as safe as ever.
+        with suppress(LimitError):
+            if (
+                len(estimate) > _SOLVED_TERMINALS
+                or first_states(estimate.terminals) > _SOLVED_STATES
+            ):
+                self._learn(estimate, steps, keep_law)
+            elif keep_law:
+                self.schedulers = [
+                    real_response(estimate, index, self.law, tolerance).scheduler
+                    for index in range(len(estimate))
+                ]
+            else:
+                found = solve_real(estimate, tolerance, _WORK, start=self.law)
+                self.law, self.schedulers = found.law, found.schedulers
+
+    def _learn(self, estimate: Scenario, steps: int, keep_law: bool) -> None:
+        from agents.pathwise.learner import learn_pathwise
+
+        self.schedulers, self.law, _ = learn_pathwise(
+            estimate,
+            steps,
+            self._seed + self._slot,
+            schedulers=self.schedulers,
+            law=self.law,
+            learn_law=not keep_law,
+        )

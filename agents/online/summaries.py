@@ -1,0 +1,86 @@
+"""A source's draws in a few bytes, and the model that anyone can make of those."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.online.evidence import evidence
+from macgym import Distribution
+from macgym.sources import fitting
+from macgym.support.arrays import Floats, Ints
+
+INDEPENDENT, CHAIN, FRAMES = range(3)
+#: The counts of a summary are 16 bits wide.
+MAX_DRAWS = 65_535
+#: Silences between frames are told apart up to this many slots.
+_LONGEST_SILENCE = 64
+
+
+class Summary(NamedTuple):
+    """Some levels, and how often each was drawn.
+
+    `counts` has one row for `INDEPENDENT` draws, and a row for each level before for a `CHAIN`.
+    For `FRAMES`, it has a row of the levels' counts, and `waits` counts the frames that came after
+    0, 1, 2, ... silent slots; its last entry counts all silent slots beyond those.
+    """
+
+    kind: int
+    levels: Floats
+    counts: Ints
+    waits: Ints
+
+    @classmethod
+    def of(cls, levels: Floats, labels: Ints) -> "Summary":
+        """Sum up some draws as the kind of source that explains them best."""
+        counts, none = np.bincount(labels)[None], np.empty(0, int)
+        options = [
+            (evidence(np.zeros_like(labels), labels), INDEPENDENT, counts, none),
+            (evidence(np.roll(labels, 1), labels), CHAIN, fitting.count_moves(labels), none),
+        ]
+        frames = np.flatnonzero(labels)
+        if levels[0] == 0 and len(frames) > 2 and (silences := np.diff(frames) - 1).max() > 1:
+            slots = np.arange(len(labels))
+            since = slots - np.maximum.accumulate(np.where(np.roll(labels, 1) > 0, slots, 0))
+            timing = evidence(np.minimum(since, _LONGEST_SILENCE), np.minimum(labels, 1))
+            sizes = evidence(np.zeros_like(frames), labels[frames] - 1)
+            shown = np.minimum(silences, _LONGEST_SILENCE)
+            waits = np.append(np.bincount(shown), (silences - shown).sum())
+            options.append((timing + sizes, FRAMES, counts, waits))
+        _, kind, counts, waits = max(options, key=lambda option: option[0])
+        return cls(kind, levels, counts.astype(int), waits)
+
+    def to_bytes(self) -> bytes:
+        """The message: three bytes of sizes, eight for each level, and two for each count."""
+        counts = np.append(self.counts, self.waits).astype("<u2")
+        head = bytes([self.kind, len(self.levels), len(self.waits)])
+        return head + self.levels.astype("<f8").tobytes() + counts.tobytes()
+
+    @classmethod
+    def from_bytes(cls, message: bytes) -> "Summary":
+        """What `to_bytes` was given."""
+        kind, size, waits = message[:3]
+        counts = np.frombuffer(message, "<u2", offset=3 + 8 * size).astype(int)
+        table, rest = np.split(counts, [len(counts) - waits])
+        return cls(kind, np.frombuffer(message, "<f8", size, 3), table.reshape(-1, size), rest)
+
+    @property
+    def draws(self) -> int:
+        """How many it sums up."""
+        return int(self.counts.sum())
+
+    def source(self) -> Distribution:
+        """The model. A chain gets one more draw in each row, spread as the histogram."""
+        histogram = self.counts.sum(axis=0) / self.draws
+        if self.kind == INDEPENDENT:
+            return Distribution.of(self.levels, histogram)
+        if self.kind == CHAIN:
+            rows = self.counts + histogram
+            return Distribution.markov(self.levels, rows / rows.sum(axis=1, keepdims=True))
+        waits, zeros = self.waits[:-1], len(self.waits) - 2
+        waiting = np.cumsum(waits[::-1])[::-1] + (np.arange(zeros + 1) == zeros) * self.waits[-1]
+        # Zero number k follows k + 1 silent slots, and a frame follows none.
+        silent = np.append(np.arange(1, zeros + 1), np.zeros(len(self.levels) - 1, int))
+        chance = (waits / waiting)[silent, None]
+        to_zero = np.eye(zeros)[np.minimum(silent, zeros - 1)] * (1 - chance)
+        rows = np.hstack([to_zero, chance * histogram[1:] / histogram[1:].sum()])
+        return Distribution.markov(np.append(np.zeros(zeros), self.levels[1:]), rows)

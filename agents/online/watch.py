@@ -1,0 +1,91 @@
+"""What one terminal makes of its own draws, and when it asks for another plan."""
+
+import bisect
+import math
+from collections import deque
+
+import numpy as np
+
+from agents.online.evidence import last_change
+from agents.online.summaries import MAX_DRAWS, Summary
+from macgym.sources import fitting
+
+#: A plan is renewed when the draws behind it have grown by this factor.
+GROWTH = 2.0
+FIRST = 4
+#: The latest draws are tested for a change this often, and longer stretches ever less often.
+_CHECK_EVERY, _CHECKED = 16, 128
+#: A value is a surprise if it is off by this factor from all that the last summary stood for.
+_SURPRISE = 1.15
+
+#: A source of more values than this is a recording. Those wander and come back, and forgetting
+#: their rare extremes is dear, so a change in one takes this many times the evidence.
+_RECORDED_VALUES, _DOUBT = 24, 30.0
+
+
+class SourceWatch:
+    """Keeps the draws of one source since its statistics last changed.
+
+    Args:
+        is_gain: Whether they are gains, whose levels are found in decibels.
+        memory: The most draws to keep.
+    """
+
+    def __init__(self, is_gain: bool, memory: int | None = None) -> None:
+        self._levels_of = fitting.gain_levels if is_gain else fitting.arrival_levels
+        self._memory = min(memory or MAX_DRAWS, MAX_DRAWS)
+        self._draws: deque[float] = deque(maxlen=self._memory)
+        #: The labels of the same draws, by the levels of the last summary.
+        self._labels: list[int] = []
+        self._borders: list[float] = []
+        self._known = [(-math.inf, math.inf)]
+        self._seen, self._due = 0, 1
+        self._doubt = 1.0
+
+    def see(self, value: float) -> bool:
+        """Take the next draw, and say whether the last summary is out of date."""
+        label = bisect.bisect(self._borders, value)
+        self._draws.append(value)
+        self._labels.append(label)
+        self._seen += 1
+        low, high = self._known[label]
+        if self._seen >= self._due or not low <= value <= high:
+            return True
+        checks, rest = divmod(self._seen, _CHECK_EVERY)
+        return not rest and all(
+            last_change(np.array(self._labels[-length:]), self._doubt)
+            for length in (min(_CHECKED * (checks & -checks), self._memory), self._memory)
+        )
+
+    def summary(self) -> Summary:
+        """Forget what came before a change, and sum up the rest."""
+        draws, start = np.array(self._draws), -1
+        self._doubt = _DOUBT if len(np.unique(draws)) > _RECORDED_VALUES else 1.0
+        while start:
+            levels, labels = self._levels_of(draws)
+            draws = draws[(start := last_change(labels, self._doubt)) :]
+        self._draws, self._labels = deque(draws.tolist(), self._memory), labels.tolist()
+        members = (draws[labels == label] for label in range(len(levels)))
+        ranges = np.array([(own.min(), own.max()) for own in members])
+        levels = np.clip(levels, *ranges.T)  # A mean of equal values must not drift.
+        self._borders = ((ranges[:-1, 1] + ranges[1:, 0]) / 2).tolist()
+        if len(levels) < len(np.unique(draws)):  # Levels that lump values cover what lies between.
+            ranges[1:, 0], ranges[:-1, 1] = 0.0, math.inf
+        self._known = (ranges * [1 / _SURPRISE, _SURPRISE]).tolist()
+        self._due = self._seen + max(int((GROWTH - 1) * len(draws)), FIRST)
+        return Summary.of(levels, labels)
+
+
+class Watch:
+    """A `SourceWatch` on a terminal's arrivals, and one on its gains."""
+
+    def __init__(self, memory: int | None = None) -> None:
+        self._arrivals, self._gains = SourceWatch(False, memory), SourceWatch(True, memory)
+
+    def see(self, arrival: float, gain: float) -> bool:
+        """Take a slot's draws, and say whether the last summaries are out of date."""
+        return self._arrivals.see(arrival) | self._gains.see(gain)
+
+    def summaries(self) -> tuple[Summary, Summary]:
+        """Of the arrivals and of the gains."""
+        return self._arrivals.summary(), self._gains.summary()
