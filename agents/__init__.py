@@ -17,6 +17,7 @@ from agents.store.runs import Run, load_run
 from agents.wrappers import (
     CompactObservation,
     CorrectRate,
+    RecordRegret,
     ScaleObservation,
     ShapeReward,
     SharedSpaces,
@@ -34,6 +35,7 @@ __all__ = [
     "CorrectRate",
     "ModelScheduler",
     "OnlineSettings",
+    "RecordRegret",
     "Result",
     "Run",
     "ScaleObservation",

@@ -6,6 +6,14 @@ environment and for Stable-Baselines3's `VecEnv`.
 """
 
 from agents.wrappers.parallel import SharedSpaces
+from agents.wrappers.regret import RecordRegret
 from agents.wrappers.single import CompactObservation, CorrectRate, ScaleObservation, ShapeReward
 
-__all__ = ["CompactObservation", "CorrectRate", "ScaleObservation", "ShapeReward", "SharedSpaces"]
+__all__ = [
+    "CompactObservation",
+    "CorrectRate",
+    "RecordRegret",
+    "ScaleObservation",
+    "ShapeReward",
+    "SharedSpaces",
+]

@@ -8,6 +8,7 @@ import numpy as np
 
 from agents.online import OnlineResult
 from macgym import Yardstick
+from macgym_lab.describe.terminals import terminals_table
 from macgym_lab.jobs.seeds import Summary
 from macgym_lab.output.tables import MISSING, Table, dbm_text, percent, power_text
 
@@ -138,14 +139,10 @@ def tables(
         _real_cells,
         _real_notes(facts, first[0]),
     )
-    assert first[0].course
-    if first[0].course.scenario.has_radios:
-        radios = [
-            (agent, {"seed": own["seed"], "terminal": index, **figures})
-            for agent, own in runs
-            for index, figures in enumerate(own["terminals"])
-        ]
-        yield _table("Each radio along the run", radios, _radio_cells, [])
+    for run in first:
+        if run.course and run.ledger and run.course.scenario.has_radios:
+            heading = f"{run.agent}, seed {runs[0][1]['seed']}: each terminal along the run"
+            yield terminals_table(run.course.scenario, run.ledger.terminals, heading)
 
 
 def _table(
@@ -182,17 +179,6 @@ def _real_cells(facts: Facts) -> dict[str, str]:
         "over DD": percent(facts["over_dd"]),
         "outages": str(facts["outages"]),
         "late": f"{facts['late']:g}",
-    }
-
-
-def _radio_cells(facts: Facts) -> dict[str, str]:
-    return {
-        "terminal": str(facts["terminal"]),
-        "power": f"{facts['power']:.4g}",
-        "peak": f"{facts['peak_power']:.4g}",
-        "loss": f"{facts['loss']:.3%}",
-        "delay": f"{facts['delay']:.3f}",
-        "limits": "met" if facts["meets_limits"] else "MISSED",
     }
 
 
