@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from macgym import InputError, Scenario, Usage
+from macgym import InputError, Law, Scenario, Usage
 from macgym.law import Pricing
 from macgym.law.curve import LN4
 from macgym.support.arrays import Floats
@@ -13,22 +13,40 @@ from macgym.support.arrays import Floats
 class Centralized(Pricing):
     """Each slot, stack terminals in falling order of weight / gain; on a tie, later is lower.
 
+    That is the least weighted sum-power for the slot's rates. With radios it carries the bits that
+    `law` does, and a terminal that would pass its `max_power` leaves the rest to those above it.
+
     Args:
-        scenario: It gives the weights.
+        scenario: It gives the weights and the power limits.
+        law: The distributed law whose radios decide what is sent. By default all is.
     """
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, law: Law | None = None) -> None:
         self._weights = np.array([terminal.weight for terminal in scenario.terminals])
+        self._max_powers = np.array([terminal.radio.max_power for terminal in scenario.terminals])
+        self._law = law and law.on(scenario)
 
     def check(self, scenario: Scenario) -> None:
         if len(scenario) != len(self._weights):
             raise InputError(f"this is for {len(self._weights)} terminals, not {len(scenario)}")
 
+    def slot_sent(self, rates: Floats, gains: Floats) -> Floats:
+        """What goes on the air of the rates that leave the buffers."""
+        if self._law is None:
+            return rates
+        most = [self._law.cost_curve(index).most_sent(own) for index, own in enumerate(gains)]
+        return np.minimum(rates, most)
+
     def slot_received(self, rates: Floats, gains: Floats) -> Floats:
         order = np.argsort(self._weights[:, None] / gains, axis=0, kind="stable")[::-1]
-        stacked = np.take_along_axis(rates, order, axis=0)
-        received = np.empty_like(rates)
+        stacked, caps = (
+            np.take_along_axis(each, order, axis=0)
+            for each in (rates, self._max_powers[:, None] * gains)
+        )
         costs = np.exp(LN4 * (stacked.cumsum(axis=0) - stacked)) * np.expm1(LN4 * stacked)
+        if self._law and (over := (costs > caps).any(axis=0)).any():
+            costs[:, over] = _within(stacked[:, over], caps[:, over])
+        received = np.empty_like(rates)
         np.put_along_axis(received, order, costs, axis=0)
         return received
 
@@ -46,3 +64,19 @@ class Centralized(Pricing):
                     costs *= (4.0 ** (lower * other.rates) @ other.probabilities)[gain_index]
             powers[index] = usage.probabilities @ costs
         return powers
+
+
+def _within(rates: Floats, caps: Floats) -> Floats:
+    """The greedy received powers, from the bottom row up, when each has a cap that can be met.
+
+    The lowest few terminals must cover what any larger set needs beyond the others' caps. That
+    need is convex in the sum-rate, so the worst set adds those with the least cap for each bit.
+    """
+    with np.errstate(divide="ignore"):
+        thrifty = np.argsort(caps / rates, axis=0)
+    others = [np.take_along_axis(each, thrifty, axis=0) for each in (rates, caps)]
+    needs = np.expm1(LN4 * rates.cumsum(axis=0))
+    for top, below in enumerate(rates.cumsum(axis=0)):
+        added, covered = (np.where(thrifty > top, each, 0).cumsum(axis=0) for each in others)
+        needs[top] = np.maximum(needs[top], (np.expm1(LN4 * (below + added)) - covered).max(axis=0))
+    return np.clip(np.diff(needs, axis=0, prepend=0), 0, caps)

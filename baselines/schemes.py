@@ -1,35 +1,47 @@
 """Every reference scheme behind one interface: a name in, schedulers and a law out."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from baselines import tdma, tuning
 from baselines.centralized import Centralized
+from baselines.fixed_shares import best_fixed_shares
 from baselines.simple import Immediate, Robust, Spread
 from macgym import (
     Law,
     LimitError,
     Scenario,
     Scheduler,
-    SharedLaw,
     Solution,
     TdmaLaw,
+    Usage,
     evaluate,
     limits,
     solve,
     tdma_law,
-    unit_deadline_law,
 )
 from macgym.errors import unknown
-from macgym.law import Pricing
+from macgym.law import Pricing, best_stack
 from macgym.scenario import ScenarioLike
 from macgym.scheduling.dd import check_beta
 from macgym.scheduling.offline import Offline
+from macgym.scoring.yardstick import KnownScheme
 from macgym.solver import RealSolution, real_reachable, real_response
-from macgym.solver.real.simulated import tune
+from macgym.solver.real.rules import listed
+from macgym.solver.real.search import QUICK_STATES, first_states
+from macgym.solver.real.simulated import Tuned, tune
 
+#: Gives schedulers that were learned under a fixed law, and that law with their prices.
+Learner = Callable[[Law], KnownScheme]
+
+#: The rows at real rates that stand for the grid's, where readings or radios leave no grid.
+REAL_FORMS = {name: f"real-{name}" for name in ("tdma-equal", "tdma-best", "centralized")}
+
+_SHARE_TOLERANCE = 2e-3
 #: A law fitted to readings flatters itself on them, so it must win by this much.
 _CLEAR_GAIN = 0.01
 
@@ -60,6 +72,8 @@ class _Request:
     seed: int
     solution: Solution | None
     raw: bool
+    reference: KnownScheme | None
+    learn: Learner | None
 
     def on_grid(self) -> Scenario:
         if self.raw:
@@ -67,29 +81,37 @@ class _Request:
         limits.check_solvable(self.scenario)
         return self.scenario
 
-    def at_real_rates(self) -> Scenario:
-        if not real_reachable(self.scenario):
-            raise LimitError("there are too many states or terminals for the real-rate solver")
-        return self.scenario
-
     def optimum(self) -> Solution:
         return self.solution or solve(self.on_grid(), interruptible=False)
 
     def real_optimum(self) -> RealSolution:
-        return solve(self.at_real_rates(), rates="real", interruptible=False)
+        if not real_reachable(self.scenario):
+            raise LimitError("there are too many states or terminals for the real-rate solver")
+        return solve(self.scenario, rates="real", interruptible=False)
 
-    def yardstick(self) -> Solution | RealSolution:
-        """What the bounds build on: the grid's optimum, which raw readings do not have."""
-        return self.real_optimum() if self.raw else self.optimum()
+    def best_known(self) -> tuple[KnownScheme | RealSolution | Tuned, str]:
+        """The best scheme at real rates that is to be had, and its row."""
+        if self.reference or real_reachable(self.scenario):
+            return self.reference or self.real_optimum(), "real-optimal"
+        return self.tuned("dd"), "dd"
 
-    def equal_tdma(self) -> Law:
-        count = len(self.scenario)
-        if self.raw:  # The same law, with a price for readings above any that were seen.
-            return SharedLaw([np.full(count, 1 / count)], 1)
-        law = tdma_law(self.scenario)
-        for index, terminal in enumerate(self.scenario.terminals):
-            law.check_finite(self.scenario, index, terminal.arrivals.largest)
+    def tuned(self, rule: str | Sequence[Scheduler], law: Law | None = None) -> Tuned:
+        slots, beta = tuning.TUNING_SLOTS, self.beta
+        return tune(self.scenario, rule, law=law, beta=beta, seed=self.seed, raw=self.raw, slots=slots)
+
+    def tdma(self, shares: Sequence[float] | None = None) -> TdmaLaw:
+        """It prices the sizes of both views, and with `raw` any reading at all."""
+        terminals = self.scenario.terminals
+        tops = [math.inf if self.raw else max(t.max_rate, t.stated.max_rate) for t in terminals]
+        law = TdmaLaw(shares or [1 / len(tops)] * len(tops), tops).on(self.scenario)
+        for index, terminal in enumerate(terminals):
+            law.check_finite(self.scenario, index, terminal.stated.arrivals.largest)
         return law
+
+    @property
+    def answerable(self) -> bool:
+        """Whether the solver finds each terminal's best answer to a law in its stride."""
+        return first_states(self.scenario.stated.terminals) <= QUICK_STATES
 
 
 def _solved(solution: Solution | RealSolution) -> Scheme:
@@ -101,8 +123,10 @@ def _real_optimal(request: _Request) -> Scheme:
 
     So on raw readings a law sorted for what was really sent takes its place, if clearly better.
     """
+    if request.reference and not real_reachable(request.scenario):
+        return Scheme(*request.reference, note="best found: learned, and not proved optimal")
     solved = _solved(request.real_optimum())
-    if not request.raw:
+    if not request.raw or request.scenario.has_radios:
         return solved
     scenario, seed = request.scenario, request.seed
     law = tuning.raw_law(scenario, solved.schedulers, seed)
@@ -120,77 +144,117 @@ def _answering(scenario: Scenario, law: Law, note: str) -> Scheme:
     answers = [real_response(scenario, index, law) for index in range(len(scenario))]
     weights = [terminal.weight for terminal in scenario.terminals]
     predicted = float(np.dot(weights, [answer.power for answer in answers]))
+    law = law.with_tariffs(answer.tariff for answer in answers)
     return Scheme([answer.scheduler for answer in answers], law, False, note, predicted)
 
 
-def _time_division(scenario: Scenario, law: TdmaLaw) -> Scheme:
+def _grid_tdma(scenario: Scenario, law: TdmaLaw) -> Scheme:
+    for index, terminal in enumerate(scenario.terminals):
+        law.check_finite(scenario, index, terminal.arrivals.largest)
     schedulers = [response.scheduler for response in tdma.responses(scenario, law)]
-    shares = ", ".join(f"{share:.4g}" for share in law.shares[:4])
-    return Scheme(schedulers, law, note=f"shares {shares}{', ...' if len(law.shares) > 4 else ''}")
+    return Scheme(schedulers, law, note=f"shares {listed(law.shares, '.4g')}")
 
 
-def _tdma_equal(request: _Request) -> Scheme:
-    law = request.equal_tdma()
-    if isinstance(law, TdmaLaw):
-        return _time_division(request.on_grid(), law)
-    return _answering(request.at_real_rates(), law, "real rates")
+def _real_tdma(request: _Request, shares: Sequence[float] | None = None) -> Scheme:
+    """Fixed shares with the best schedulers: the solver's, or else the best that are found."""
+    law = request.tdma(shares)
+    note = f"shares {listed(law.shares, '.3g')}" if shares else "equal shares"
+    if request.answerable:
+        with suppress(LimitError):  # A row that misses its limits still shows by how much.
+            return _answering(request.scenario, law, note)
+    elif request.learn:
+        return Scheme(*request.learn(law), note=f"best found: learned; {note}")
+    rules = {rule: request.tuned(rule, law) for rule in ("dd", "lyapunov")}
+    rule = min(rules, key=lambda name: (bool(rules[name].missed), rules[name].cost))
+    return Scheme(rules[rule].schedulers, rules[rule].law, note=f"best found: {rule}; {note}")
+
+
+def _real_tdma_best(request: _Request) -> Scheme:
+    terminals = request.scenario.stated.terminals
+    alone = [Scenario([terminal]) for terminal in terminals]
+    found: dict[Hashable, float] = {}
+
+    def work_out(one: Scenario, share: float) -> float:
+        law = TdmaLaw([share], [math.inf])
+        with suppress(LimitError):
+            if request.answerable:
+                return one.terminals[0].weight * real_response(one, 0, law, _SHARE_TOLERANCE).cost
+            slots = tuning.TUNING_SLOTS // 3
+            tuned = tune(one, law=law, beta=0.999, seed=request.seed, raw=request.raw, slots=slots)
+            return math.inf if tuned.missed else tuned.cost
+        return math.inf
+
+    def cost(index: int, share: float) -> float:
+        if (key := (alone[index].key, share)) not in found:
+            found[key] = work_out(alone[index], share)
+        return found[key]
+
+    loads = [each.arrivals.mean + each.arrivals.largest / each.deadline for each in terminals]
+    return _real_tdma(request, best_fixed_shares(cost, loads).tolist())
 
 
 def _heuristic(kind: type[Scheduler], request: _Request, under_tdma: bool = False) -> Scheme:
-    scenario = request.scenario
+    scenario, seed = request.scenario, request.seed
     schedulers = [kind() for _ in scenario.terminals]
-    if under_tdma:
-        return Scheme(schedulers, request.equal_tdma())
-    if request.raw:
-        return Scheme(schedulers, tuning.raw_law(scenario, schedulers, request.seed))
-    if kind is Immediate:
-        return Scheme(schedulers, unit_deadline_law(scenario))
-    return Scheme(schedulers, tuning.fitted_law(scenario, schedulers, request.seed))
+    for scheduler in schedulers:
+        scheduler.on_grid = False
+    law: Law | None = request.tdma() if under_tdma else None
+    if scenario.has_radios:
+        law = request.tuned(schedulers, law).law
+    elif not law and request.raw:
+        law = tuning.raw_law(scenario, schedulers, seed)
+    elif not law and kind is Immediate:
+        law = best_stack(tuning.widest(scenario), list(map(Usage.immediate, scenario.stated.terminals)))
+    return Scheme(schedulers, law or tuning.fitted_law(scenario, schedulers, seed))
 
 
-def _dd(request: _Request, under_tdma: bool = False) -> Scheme:
-    fixed = request.equal_tdma() if under_tdma else None
-    tuned = tune(
-        request.scenario,
-        law=fixed,
-        beta=request.beta,
-        seed=request.seed,
-        raw=request.raw,
-        slots=tuning.TUNING_SLOTS,
-    )
+def _tuned(rule: str, request: _Request, under_tdma: bool = False) -> Scheme:
+    tuned = request.tuned(rule, request.tdma() if under_tdma else None)
     return Scheme(tuned.schedulers, tuned.law, note=tuned.note)
 
 
-def _centralized(request: _Request) -> Scheme:
-    at_once = all(terminal.deadline == 1 for terminal in request.scenario.terminals)
-    whose = "real-optimal" if request.raw else "grid's optimal"
-    note = "bounds every scheme" if at_once else f"bounds the {whose} schedulers"
-    return Scheme(request.yardstick().schedulers, Centralized(request.scenario), True, note)
+def _centralized(request: _Request, on_grid: bool) -> Scheme:
+    scenario = request.scenario
+    best, whose = (request.optimum(), "optimal") if on_grid else request.best_known()
+    note = f"bounds {whose}'s schedulers under any law"
+    if all(each.deadline == 1 for each in scenario.terminals) and not scenario.has_radios:
+        note = "bounds every scheme" + " on the grid" * on_grid
+    return Scheme(best.schedulers, Centralized(scenario, best.law), True, note)
 
 
 def _offline(request: _Request) -> Scheme:
-    law, whose = request.yardstick().law, "real-optimal" if request.raw else "grid's optimal"
+    try:
+        law, whose = request.optimum().law, "optimal"
+    except LimitError:
+        best, whose = request.best_known()
+        law = best.law
     schedulers = [Offline(law, index) for index in range(len(request.scenario))]
-    return Scheme(schedulers, law, True, f"bounds the {whose} law")
+    for scheduler in schedulers:
+        scheduler.on_grid = whose == "optimal"
+    prices = " and prices" * request.scenario.has_limits
+    return Scheme(schedulers, law, True, f"bounds schedulers under {whose}'s law{prices}")
 
 
 _BUILDERS: dict[str, Callable[[_Request], Scheme]] = {
     "real-optimal": _real_optimal,
     "optimal": lambda request: _solved(request.optimum()),
     "iteropt": lambda request: _solved(solve(request.on_grid(), "iteropt", interruptible=False)),
-    "tdma-equal": _tdma_equal,
-    "tdma-best": lambda request: _time_division(
-        request.scenario, tdma.best_shares(request.on_grid())
-    ),
+    "tdma-equal": lambda request: _grid_tdma(request.on_grid(), tdma_law(request.scenario)),
+    "tdma-best": lambda request: _grid_tdma(request.scenario, tdma.best_shares(request.on_grid())),
     "immediate": lambda request: _heuristic(Immediate, request),
     "spread": lambda request: _heuristic(Spread, request),
     "spread+tdma": lambda request: _heuristic(Spread, request, under_tdma=True),
     "robust": lambda request: _heuristic(Robust, request),
     "robust+tdma": lambda request: _heuristic(Robust, request, under_tdma=True),
-    "dd": _dd,
-    "dd+tdma": lambda request: _dd(request, under_tdma=True),
-    "centralized": _centralized,
+    "dd": lambda request: _tuned("dd", request),
+    "dd+tdma": lambda request: _tuned("dd", request, under_tdma=True),
+    "centralized": lambda request: _centralized(request, on_grid=True),
     "offline": _offline,
+    "lyapunov": lambda request: _tuned("lyapunov", request),
+    "lyapunov+tdma": lambda request: _tuned("lyapunov", request, under_tdma=True),
+    "real-tdma-equal": _real_tdma,
+    "real-tdma-best": _real_tdma_best,
+    "real-centralized": lambda request: _centralized(request, on_grid=False),
 }
 
 SCHEMES = tuple(_BUILDERS)
@@ -204,6 +268,8 @@ def build(
     seed: int = 0,
     solution: Solution | None = None,
     raw: bool = False,
+    reference: KnownScheme | None = None,
+    learn: Learner | None = None,
 ) -> Scheme:
     """The scheme with this name, fitted to a scenario.
 
@@ -215,6 +281,10 @@ def build(
         solution: Stands in for the default solve in the schemes that build on the grid's optimum.
         raw: Tune on the traces' unrounded readings, and accept any others. Pass the `fitted`
             scenario of `raw_split`, so that the second halves stay unseen.
+        reference: Past the solver, the schedulers and law that stand in for the optimum's, such as
+            a `Yardstick`'s. Without them the bounds build on tuned DD.
+        learn: Past the solver, gives the schedulers for a law of fixed shares. Without it they
+            are those of DD or drift-plus-penalty, whichever does better.
 
     Returns:
         Its schedulers and law.
@@ -222,6 +292,12 @@ def build(
     Raises:
         InputError: The name is unknown, or `beta` is out of range.
         LimitError: The scheme needs a solver that does not reach this scenario.
+
+    Example:
+        >>> import baselines, macgym
+        >>> scheme = baselines.build("real-tdma-best", "unit-delay")
+        >>> round(macgym.evaluate("unit-delay", scheme.schedulers, scheme.law).power, 2)
+        108.41
     """
     if name not in _BUILDERS:
         raise unknown("scheme", name, SCHEMES)
@@ -229,4 +305,6 @@ def build(
         check_beta(beta)
     scenario = Scenario.load(scenario)
     limits.check_scales(scenario)
-    return _BUILDERS[name](_Request(scenario, beta, seed, solution, raw))
+    if raw or scenario.has_radios:
+        name = REAL_FORMS.get(name, name)
+    return _BUILDERS[name](_Request(scenario, beta, seed, solution, raw, reference, learn))

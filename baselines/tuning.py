@@ -36,13 +36,20 @@ def fitted_law(scenario: Scenario, schedulers: Sequence[Scheduler], seed: int = 
     """
     if scenario.has_radios:
         return simulated.tune(scenario, schedulers, seed=seed, slots=TUNING_SLOTS).law
-    usages = []
+    usages, real = [], all(each.on_grid is False for each in schedulers)
+    played = scenario.stated if real else scenario
     for scheduler, terminal, path in zip(
-        schedulers, scenario.terminals, tuning_paths(scenario, seed), strict=True
+        schedulers, played.terminals, tuning_paths(played, seed), strict=True
     ):
         usage = exact_usage(fastest_form(scheduler, terminal), terminal)
         usages.append(usage or Usage.of_samples(scheduler.run(terminal, path), path.gains))
-    return stack_for_samples(scenario, usages)
+    return stack_for_samples(widest(scenario) if real else scenario, usages)
+
+
+def widest(scenario: Scenario) -> Scenario:
+    """The view whose stack prices the stated sizes and, wherever it can, the grid's too."""
+    covers = all(each.max_rate >= each.stated.max_rate for each in scenario.terminals)
+    return scenario if covers else scenario.stated
 
 
 def raw_law(scenario: Scenario, schedulers: Sequence[Scheduler], seed: int = 0) -> Law:

@@ -87,7 +87,7 @@ def tune(
     beta: float | None = None,
     seed: int = 0,
     raw: bool = False,
-    slots: int = TUNING_SLOTS,
+    slots: int | None = None,
     margin: bool = True,
 ) -> Tuned:
     """Fit a law, the knobs and the prices of any limits to a rule, on draws kept for tuning.
@@ -100,7 +100,7 @@ def tune(
         beta: Keep this beta of DD.
         seed: Picks the draws.
         raw: Tune on the traces' unrounded readings.
-        slots: The length of the paths, which shrinks past two terminals.
+        slots: The length of the paths, by default 100,000. It shrinks past two terminals.
         margin: Aim inside each limit by the error of a longer simulation.
 
     Returns:
@@ -118,6 +118,7 @@ def tune(
         raise unknown("rule", rule, rules)
     family = rules[rule] if isinstance(rule, str) else BlindRule(rule)
     limits.check_scales(scenario)
+    slots = slots or TUNING_SLOTS
     trials = _trials(scenario, family, tuning_paths(scenario, seed, raw, slots))
 
     def search() -> _Fit:

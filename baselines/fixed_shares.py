@@ -1,0 +1,82 @@
+"""The best fixed shares of the slot, or of the band, at real rates.
+
+A terminal's least cost is convex in its own share, and depends on no other. So each round prices
+every terminal alone at its share, fits a curve to what is known of it, and moves to the shares
+that are best on those curves.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import interpolate
+
+from macgym.support.arrays import Floats
+
+_ROUNDS = 8
+_CELLS = 2000
+#: The search ends when the curves promise less than this share of the cost.
+_SETTLED = 2e-5
+#: No round goes further than this factor beyond the shares that are known.
+_REACH = 2.5
+
+
+def best_fixed_shares(cost: Callable[[int, float], float], loads: Sequence[float]) -> Floats:
+    """The shares of least total cost that were found. They are never worse than equal ones.
+
+    Args:
+        cost: A terminal's weighted cost at a share, or inf if it misses its limits there.
+        loads: The terminals' typical rates, in proportion to which the second try shares.
+    """
+    count = len(loads)
+    best = shares = np.full(count, 1 / count)
+    least = math.inf
+    known: list[dict[float, float]] = [{} for _ in loads]
+
+    def priced(shares: Floats) -> float:
+        for index, (own, share) in enumerate(zip(known, shares.tolist(), strict=True)):
+            own[share] = own[share] if share in own else cost(index, share)
+        return sum(own[share] for own, share in zip(known, shares.tolist(), strict=True))
+
+    for turn in range(_ROUNDS if count > 1 and any(loads) else 0):
+        if (total := priced(shares)) < least:
+            best, least = shares, total
+        if any(starved := [min(own.values()) == math.inf for own in known]):
+            shares = shares * np.where(starved, 1.6, 1)
+            shares /= shares.sum()
+            continue
+        if turn == 0:  # These add up to less than 1, so that like terminals show a slope too.
+            priced(0.45 * (shares + np.divide(loads, sum(loads))))
+        shares, promised = _best_on_curves(known)
+        if promised > least * (1 - _SETTLED):
+            break
+    return best
+
+
+def _best_on_curves(known: Sequence[dict[float, float]]) -> tuple[Floats, float]:
+    """Hand the slot out in thin cells, each to the terminal that it saves most."""
+    cells = _CELLS * len(known)
+    grid, curves = np.arange(1, cells + 1) / cells, []
+    for own in known:
+        met = sorted(share for share, cost in own.items() if cost < math.inf)
+        missed = max((share for share in own if share < met[0]), default=0.0)
+        lowest = max((missed + met[0]) / 2 if missed else 0.0, met[0] / _REACH)
+        curve = _curve(np.array(met), np.array([own[share] for share in met]), grid.clip(lowest, 1))
+        curves.append(np.where(grid < lowest, np.inf, curve))
+    with np.errstate(invalid="ignore"):
+        savings = np.nan_to_num(-np.diff(curves, prepend=np.inf), nan=np.inf, posinf=np.inf)
+    # Savings tie where the curves are flat or steep; the terminal with the fewest cells goes first.
+    savings = np.minimum.accumulate(savings, axis=1).T.ravel()
+    taken = np.bincount(np.argsort(-savings, kind="stable")[:cells] % len(known))
+    promised = sum(curve[own - 1] for curve, own in zip(curves, taken, strict=True))
+    return taken / cells, promised if promised < math.inf else 0.0
+
+
+def _curve(shares: Floats, costs: Floats, grid: Floats) -> Floats:
+    """Under TDMA the log of a cost is nearly straight in the inverse of the share."""
+    inverses, logs = 1 / shares[::-1], np.log(costs[::-1] + 1e-300)
+    if len(shares) == 1:
+        return np.asarray(costs[0] * shares[0] / grid)
+    inside = np.clip(1 / grid, inverses[0], inverses[-1])
+    spline = interpolate.make_interp_spline(inverses, logs, k=min(len(shares) - 1, 2))
+    return np.exp(np.minimum(spline(inside) + spline(inside, 1) * (1 / grid - inside), 600))
