@@ -41,6 +41,8 @@ Learner = Callable[[Law], KnownScheme]
 #: The rows at real rates that stand for the grid's, where readings or radios leave no grid.
 REAL_FORMS = {name: f"real-{name}" for name in ("tdma-equal", "tdma-best", "centralized")}
 
+LEARNED = "best found: learned, not proved optimal"
+
 _SHARE_TOLERANCE = 2e-3
 #: A law fitted to readings flatters itself on them, so it must win by this much.
 _CLEAR_GAIN = 0.01
@@ -97,7 +99,9 @@ class _Request:
 
     def tuned(self, rule: str | Sequence[Scheduler], law: Law | None = None) -> Tuned:
         slots, beta = tuning.TUNING_SLOTS, self.beta
-        return tune(self.scenario, rule, law=law, beta=beta, seed=self.seed, raw=self.raw, slots=slots)
+        return tune(
+            self.scenario, rule, law=law, beta=beta, seed=self.seed, raw=self.raw, slots=slots
+        )
 
     def tdma(self, shares: Sequence[float] | None = None) -> TdmaLaw:
         """It prices the sizes of both views, and with `raw` any reading at all."""
@@ -124,7 +128,7 @@ def _real_optimal(request: _Request) -> Scheme:
     So on raw readings a law sorted for what was really sent takes its place, if clearly better.
     """
     if request.reference and not real_reachable(request.scenario):
-        return Scheme(*request.reference, note="best found: learned, and not proved optimal")
+        return Scheme(*request.reference, note=LEARNED)
     solved = _solved(request.real_optimum())
     if not request.raw or request.scenario.has_radios:
         return solved
@@ -204,7 +208,9 @@ def _heuristic(kind: type[Scheduler], request: _Request, under_tdma: bool = Fals
     elif not law and request.raw:
         law = tuning.raw_law(scenario, schedulers, seed)
     elif not law and kind is Immediate:
-        law = best_stack(tuning.widest(scenario), list(map(Usage.immediate, scenario.stated.terminals)))
+        law = best_stack(
+            tuning.widest(scenario), list(map(Usage.immediate, scenario.stated.terminals))
+        )
     return Scheme(schedulers, law or tuning.fitted_law(scenario, schedulers, seed))
 
 

@@ -4,7 +4,8 @@ from macgym.support.clashes import require_own
 
 require_own("baselines")
 
-from macgym_lab.comparison.results import Comparison, Row
+from macgym_lab.comparison.results import Comparison
+from macgym_lab.comparison.rows import Row
 from macgym_lab.comparison.scoring import CLAIRVOYANT, compare
 
 __all__ = ["CLAIRVOYANT", "Comparison", "Row", "compare"]

@@ -1,191 +1,111 @@
-"""A comparison as tables, and the notes that say how to read them."""
+"""Rows as tables: grouped, and the best first."""
 
 import math
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable, Sequence
+from enum import Enum
 
-from macgym_lab.describe import optimum_caveat, real_caveat
-from macgym_lab.output.tables import MISSING, Table, dbm_text, percent, power_text
+from macgym import Scenario
+from macgym_lab.comparison.rows import Row, decibels
+from macgym_lab.output.tables import MISSING, Table, percent, power_text
 
-if TYPE_CHECKING:
-    from macgym_lab.comparison.results import Comparison, Row
-
-_MAX_LISTED_SHARES = 6
-
-
-def comparison_title(comparison: "Comparison") -> str:
-    """What to call a comparison.
-
-    Args:
-        comparison: Any.
-
-    Returns:
-        The scenario's name, and how its traces were played.
-    """
-    played = ", replayed" if comparison.replay else ", raw" if comparison.raw else ""
-    return comparison.scenario.name + played
+_MAX_LISTED_SHARES = 8
+_LARGEST_SHARES = 3
 
 
-def leading_gap(row: "Row") -> float | None:
-    """The gap that a row is judged by.
+class Group(Enum):
+    """The parts of a comparison in their order, each with its title."""
 
-    Args:
-        row: Any.
-
-    Returns:
-        That from the real-rate optimum, or else from the clairvoyant bound, or else the grid's.
-    """
-    return next((gap for gap in (row.real_gap, row.bound_gap, row.gap) if gap is not None), None)
+    SCHEMES = "schemes"
+    GRID = "Schemes held to the rate grid"
+    UNSOUND = "Schemes that miss a limit, and so are not ranked"
+    BOUNDS = "Bounds, which no real terminal can run"
 
 
-def decibels(gap: float) -> float:
-    """A gap in decibels.
-
-    Args:
-        gap: `power / yardstick - 1`.
-
-    Returns:
-        Ten times the logarithm of their ratio.
-    """
-    return 10 * math.log10(1 + gap) if gap > -1 else -math.inf
+def grouped(rows: Iterable[Row]) -> dict[Group, list[Row]]:
+    """The groups that have rows, each with the cheapest first."""
+    groups: dict[Group, list[Row]] = {group: [] for group in Group}
+    for row in sorted(rows, key=lambda row: (row.scheme != "real-optimal", row.cost)):
+        runnable = (Group.GRID if row.on_grid else Group.SCHEMES) if row.sound else Group.UNSOUND
+        groups[Group.BOUNDS if row.bound else runnable].append(row)
+    return {group: own for group, own in groups.items() if own}
 
 
-def comparison_tables(comparison: "Comparison") -> list[Table]:
-    """Lay a comparison out. A column with no figure in it is left out.
+def rows_table(
+    title: str, group: Group, rows: Sequence[Row], scenario: Scenario, recorded: bool
+) -> Table:
+    """One group of rows. A column with no figure in it is left out."""
+    radios, link = [terminal.radio for terminal in scenario.terminals], scenario.link
+    columns: dict[str, Callable[[Row], str]] = {"scheme": lambda row: row.scheme}
+    unit, slot = (", dBm", 1e3 * link.slot) if link else ("", 1.0)
+    if any(radio.loss_price or radio.delay_price for radio in radios):
+        columns["cost" + unit] = lambda row: level_text(scenario, row.cost, row.cost_ci95)
+    columns["power" + unit] = lambda row: level_text(scenario, row.power, row.ci95)
+    columns["predicted"] = lambda row: level_text(scenario, row.predicted, math.inf)
+    if group is not Group.UNSOUND:
+        columns |= _gap_columns(rows, group)
+    if any(radio.may_lose for radio in radios):
+        columns["most loss"] = lambda row: _worst(row, "loss", "{:.2%}".format)
+    if any(radio.mean_delay is not None or radio.delay_price for radio in radios):
+        heading = "most delay" + (", ms" if link else "")
+        columns[heading] = lambda row: _worst(row, "delay", lambda slots: f"{slots * slot:.3g}")
+    inexact = "played" if recorded else "simulated"
+    columns |= {"method": lambda row: "exact" if row.exact else inexact}
+    columns |= {"shares": _shares, "note": _note}
+    cells = {heading: list(map(cell, rows)) for heading, cell in columns.items()}
+    kept = {heading: own for heading, own in cells.items() if set(own) != {MISSING}}
+    lines = [list(line) for line in zip(*kept.values(), strict=True)]
+    return Table(title, list(kept), lines, ("scheme", "method", "note"))
 
-    Args:
-        comparison: Any.
 
-    Returns:
-        The schemes that can be run, and then any bounds. The last table carries the notes.
-    """
-    columns = _columns(comparison)
-    titles = {
-        False: f"{comparison_title(comparison)}: schemes",
-        True: "Bounds, which no real terminal can run",
+def level_text(scenario: Scenario, power: float | None, ci95: float = 0.0) -> str:
+    """A power with its interval: as a number of dBm if there is a link."""
+    if not (scenario.link and power):
+        return power_text(power, ci95)
+    margin = f" ± {decibels(ci95 / power):.2f}" if 0 < ci95 < math.inf else ""
+    return f"{scenario.link.dbm(power):.2f}{margin}"
+
+
+def gap_text(gap: float | None, ci95: float = 0.0) -> str:
+    """A gap in per cent with its interval or, past tenfold, as a factor."""
+    if gap is not None and gap >= 9:
+        return f"x {1 + gap:.3g}"
+    if gap is None or not 0 < ci95 < 100:
+        return percent(gap)
+    digits = 2 if ci95 < 0.001 else 1
+    return f"{percent(gap, digits)} ± {100 * ci95:.{digits}f}"
+
+
+def _gap_columns(rows: Sequence[Row], group: Group) -> dict[str, Callable[[Row], str]]:
+    gaps: dict[str, Callable[[Row], str]] = {
+        "real gap": lambda row: gap_text(row.real_gap, row.real_gap_ci95),
+        "above bound": lambda row: gap_text(row.bound_gap, row.bound_gap_ci95),
+        "above DD": lambda row: gap_text(row.dd_gap, row.dd_gap_ci95),
+        "grid gap": lambda row: gap_text(row.gap),
     }
-    tables = []
-    for bound, title in titles.items():
-        rows = [row for row in comparison.rows if row.bound == bound]
-        if rows or not (bound or comparison.rows):
-            cells = {heading: list(map(cell, rows)) for heading, cell in columns.items()}
-            kept = {heading: own for heading, own in cells.items() if set(own) != {MISSING}}
-            lines = [list(line) for line in zip(*kept.values(), strict=True)]
-            tables.append(Table(title, list(kept), lines, ("scheme", "method", "note")))
-    tables[-1].notes.extend(comparison.notes)
-    return tables
+    shown = [name for name, cell in gaps.items() if any(cell(row) != MISSING for row in rows)]
+    if group is not Group.GRID:
+        shown = [name for name in shown if name != "grid gap"] or shown
+    columns = [(name, gaps[name]) for name in shown]
+    return dict([*columns[:1], ("dB", _leading_decibels), *columns[1:]])
 
 
-def _columns(comparison: "Comparison") -> dict[str, Callable[["Row"], str]]:
-    gaps: dict[str, Callable[[Row], str]] = {}
-    if comparison.real_optimum is not None:
-        gaps["real gap"] = lambda row: percent(row.real_gap)
-    if comparison.lower_bound_kind == "clairvoyant":
-        gaps["above bound"] = lambda row: percent(row.bound_gap)
-        gaps["above DD"] = _above_dd
-    if comparison.optimum is not None:
-        gaps["grid gap"] = lambda row: percent(row.gap)
-    return {
-        "scheme": lambda row: row.scheme,
-        "power": lambda row: power_text(row.power, row.ci95),
-        "dBm": lambda row: dbm_text(row.watts),
-        "predicted": lambda row: MISSING if row.predicted is None else f"{row.predicted:.4g}",
-        **dict(list(gaps.items())[:1]),
-        "dB": _leading_decibels,
-        **gaps,
-        "method": lambda row: (
-            "exact" if row.exact else "played" if comparison.recorded else "simulated"
-        ),
-        "shares": _shares,
-        "note": _note,
-    }
-
-
-def _leading_decibels(row: "Row") -> str:
-    gap = leading_gap(row)
+def _leading_decibels(row: Row) -> str:
+    gap = row.leading_gap
     return MISSING if gap is None else f"{round(decibels(gap), 2) + 0.0:+.2f}"
 
 
-def _above_dd(row: "Row") -> str:
-    margin = f" ± {100 * row.dd_gap_ci95:.1f}" if 0 < row.dd_gap_ci95 < 1e4 else ""
-    return percent(row.dd_gap, 1) + margin
+def _worst(row: Row, figure: str, spell: Callable[[float], str]) -> str:
+    values = [getattr(each, figure) for each in row.terminals]
+    return spell(max(values)) if values and None not in values else MISSING
 
 
-def _shares(row: "Row") -> str:
-    listed = " ".join(f"{share:.0%}" for share in row.shares[:_MAX_LISTED_SHARES])
-    return listed + (" ..." if len(row.shares) > _MAX_LISTED_SHARES else "")
+def _shares(row: Row) -> str:
+    if len(row.shares) <= _MAX_LISTED_SHARES:
+        return " ".join(f"{share:.0%}" for share in row.shares)
+    largest = sorted(enumerate(row.shares), key=lambda pair: -pair[1])[:_LARGEST_SHARES]
+    return " ".join(f"#{index}:{share:.0%}" for index, share in largest) + " ..."
 
 
-def _note(row: "Row") -> str:
+def _note(row: Row) -> str:
     faults = f"{row.outages} OUTAGES, {row.late:g} LATE BITS " if row.outages or row.late else ""
     return faults + row.note
-
-
-def reading_guide(comparison: "Comparison") -> list[str]:
-    """Say what each gap refers to, what bounds what, and how sure the figures are.
-
-    Args:
-        comparison: Any.
-
-    Returns:
-        A line for each point.
-    """
-    rows = comparison.rows
-    notes = list(_recorded_notes(comparison) if comparison.recorded else _drawn_notes(comparison))
-    if comparison.lower_bound_kind == "clairvoyant":
-        bound = power_text(comparison.lower_bound, comparison.lower_bound_ci95)
-        reach = "on these slots" if comparison.recorded else "in the long run"
-        notes.append(
-            f"above bound: from the clairvoyant bound, {bound}. No scheduler under any fixed law "
-            f"spends less {reach}, even one that knows the future. The optimum may be well above."
-        )
-    if comparison.scenario.link:
-        notes.append("power is in units of the noise power, and dBm gives it as transmitted.")
-    if comparison.solution:
-        notes += optimum_caveat(comparison.solution)
-    if comparison.real:
-        notes += real_caveat(comparison.real)
-    played = [row for row in rows if not row.exact]
-    if played:
-        notes.append(
-            f"{'Rows' if comparison.recorded else 'Simulated schemes'} share the same "
-            f"{comparison.slots:,} slots; ± is a 95% interval."
-        )
-    if any(math.isinf(row.ci95) for row in played):
-        notes.append("Where there is no ±, the slots are too few or too correlated to give one.")
-    if rows:
-        outages, late = sum(row.outages for row in rows), sum(row.late for row in rows)
-        notes.append(f"In simulation, all rows together: {outages} outages, {late:g} late bits.")
-    return notes
-
-
-def _drawn_notes(comparison: "Comparison") -> Iterator[str]:
-    if comparison.real:
-        yield (
-            f"real gap: from the optimum at real rates, {comparison.real.power:.7g}. No scheme "
-            f"that terminals can run spends less than {comparison.real.lower_bound:.7g}."
-        )
-    if comparison.optimum is not None:
-        cost = comparison.grid_cost
-        yield (
-            f"grid gap: from the optimum on the grid of step {comparison.scenario.step:g}, "
-            f"{comparison.optimum:.7g}."
-            + ("" if cost is None else f" The grid costs {percent(cost, 1)}.")
-            + " Real rates off the grid can fairly beat it."
-        )
-
-
-def _recorded_notes(comparison: "Comparison") -> Iterator[str]:
-    if comparison.raw:
-        yield (
-            "Schemes were fitted and tuned on the first half of each trace, and played on the "
-            "second half, unrounded."
-        )
-    if any(row.predicted is not None for row in comparison.rows):
-        yield "predicted: what the scheme spends on the model that was fitted to the first halves."
-    optima = {"real gap": comparison.real_optimum, "grid gap": comparison.optimum}
-    if gaps := [name for name, optimum in optima.items() if optimum is not None]:
-        yield (
-            f"{' and '.join(gaps)}: from what the model's optimal scheme spent on the traces. That "
-            "is no bound on a trace, so a gap can fairly be negative."
-        )

@@ -1,57 +1,20 @@
 """What a comparison found, as data. A figure that cannot be had is None."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from macgym import Scenario, Solution
+from macgym import Bracket, Scenario, Solution
+from macgym.scoring.yardstick import KnownScheme
 from macgym.solver import RealSolution
-from macgym_lab.comparison.formatting import comparison_tables
+from macgym_lab.comparison.formatting import Group, grouped, rows_table
+from macgym_lab.comparison.rows import Row
+from macgym_lab.describe.terminals import terminals_table
 from macgym_lab.output.console import as_text
 from macgym_lab.output.tables import Table
 
-
-@dataclass(frozen=True)
-class Row:
-    """One scheme's score. Each gap is `power / yardstick - 1`.
-
-    Args:
-        scheme: Its name.
-        power: The average weighted sum-power.
-        gap: From the optimum on the rate grid, which real rates can beat.
-        gap_db: That gap in decibels.
-        exact: Whether `power` comes from the Markov chain, and not from a simulation.
-        ci95: Half the width of its 95% interval: 0 if exact, infinite if none can be given.
-        bound: Whether it uses knowledge that no real terminal has.
-        shares: The terminals' fractions of the power.
-        outages: The slots in outage. Exact rows are simulated briefly to count them.
-        late: The bits that missed their deadline.
-        note: What was tuned, or what a bound bounds.
-        real_gap: From the optimum at real rates.
-        bound_gap: From the clairvoyant bound, where that is the comparison's `lower_bound`.
-        dd_gap: From tuned DD, in the same cases.
-        dd_gap_ci95: The interval of `dd_gap`, paired where both met the same draws.
-        predicted: On raw traces, the power that the scheme's fitted model promised.
-        watts: `power` in watts, for a scenario with a link.
-    """
-
-    scheme: str
-    power: float
-    gap: float | None
-    gap_db: float | None
-    exact: bool
-    ci95: float
-    bound: bool
-    shares: tuple[float, ...]
-    outages: int
-    late: float
-    note: str
-    real_gap: float | None = None
-    bound_gap: float | None = None
-    dd_gap: float | None = None
-    dd_gap_ci95: float = math.inf
-    predicted: float | None = None
-    watts: float | None = None
+#: With no more rows than this, each shows its terminals. Otherwise the best does.
+_FEW_ROWS = 3
 
 
 @dataclass(frozen=True)
@@ -63,7 +26,7 @@ class Comparison:
     Args:
         solution: The solver's on the grid.
         optimum: What `gap` refers to.
-        rows: The schemes that can be run, and then the bounds.
+        rows: The schemes that can be run, then those that miss a limit, and then the bounds.
         slots: The length of the simulation.
         seed: Its seed.
         replay: Whether the rounded traces were played in order.
@@ -72,10 +35,12 @@ class Comparison:
         real: The solver's solution at real rates.
         real_optimum: What `real_gap` refers to.
         lower_bound: No scheme of the kind in `lower_bound_kind` spends less.
-        lower_bound_kind: "real" bounds every scheme that terminals can run, "clairvoyant" even
-            those that know the future, and "grid" those on the grid.
-        lower_bound_ci95: The interval of a clairvoyant bound from drawn paths.
+        lower_bound_kind: "real" and "foresight" bound every scheme that terminals can run,
+            "clairvoyant" even those that know the future, and "grid" those on the grid.
+        lower_bound_ci95: The interval of a bound from drawn paths.
         raw: Whether the second halves of the traces were played, unrounded.
+        bracket: Past the solver, the certificate behind the foresight bound.
+        reference: The best scheme known at real rates: the solver's, or the bracket's.
     """
 
     solution: Solution | None
@@ -92,6 +57,8 @@ class Comparison:
     lower_bound_kind: str | None = None
     lower_bound_ci95: float = math.inf
     raw: bool = False
+    bracket: Bracket | None = None
+    reference: KnownScheme | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if self.solution and not self.scenario:
@@ -101,6 +68,11 @@ class Comparison:
     def recorded(self) -> bool:
         """Whether the rows played traces, and not random draws."""
         return self.replay or self.raw
+
+    @property
+    def title(self) -> str:
+        """The scenario's name, and how its traces were played."""
+        return self.scenario.name + (", replayed" if self.replay else ", raw" if self.raw else "")
 
     @property
     def real_lower_bound(self) -> float | None:
@@ -118,9 +90,29 @@ class Comparison:
         """The comparison for a reader.
 
         Returns:
-            The schemes that can be run, and then the bounds.
+            Each group of rows, best first, and the terminals of the best. The last has the notes.
         """
-        return comparison_tables(self)
+        tables, groups = [], grouped(self.rows) or {Group.SCHEMES: []}
+        for group, rows in groups.items():
+            title = group.value if tables else f"{self.title}: {group.value.lower()}"
+            tables.append(rows_table(title, group, rows, self.scenario, self.recorded))
+        each = self.terminal_tables()
+        tables += each if len(each) <= _FEW_ROWS else each[:1]
+        tables[-1].notes.extend(self.notes)
+        return tables
+
+    def terminal_tables(self) -> list[Table]:
+        """What each scheme does to each terminal.
+
+        Returns:
+            A table for each row that terminals can run, best first.
+        """
+        return [
+            terminals_table(self.scenario, row.terminals, f"Each terminal under {row.scheme}")
+            for rows in grouped(self.rows).values()
+            for row in rows
+            if row.terminals and not row.bound
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         """The comparison for a program.
@@ -138,11 +130,13 @@ class Comparison:
             "lower_bound": self.lower_bound,
             "lower_bound_kind": self.lower_bound_kind,
             "lower_bound_ci95": self.lower_bound_ci95,
+            "max_gap": self.bracket and self.bracket.max_gap,
+            "max_gap_ci95": self.bracket and self.bracket.max_gap_ci95,
             "replay": self.replay,
             "raw": self.raw,
             "slots": self.slots,
             "seed": self.seed,
-            "rows": [asdict(row) for row in self.rows],
+            "rows": [row.to_dict() for row in self.rows],
             "notes": self.notes,
         }
 
@@ -150,14 +144,19 @@ class Comparison:
         """The comparison for a spreadsheet.
 
         Returns:
-            A flat record for each row, with a column for each terminal's share.
+            A flat record for each row, with columns for each terminal's share and figures.
         """
         rows = []
-        for row in map(asdict, self.rows):
+        for row in map(Row.to_dict, self.rows):
             shares = {f"share_{index}": share for index, share in enumerate(row.pop("shares"))}
+            figures = {
+                f"{key}_{index}": own[key]
+                for index, own in enumerate(row.pop("terminals"))
+                for key in ("power", "peak_power", "loss", "delay", "delay_p99")
+            }
             # The columns after `note` follow the shares, so that the others keep their places.
             first = {key: row[key] for key in list(row)[: list(row).index("note") + 1]}
-            rows.append({"scenario": self.scenario.name, **first, **shares, **row})
+            rows.append({"scenario": self.scenario.name, **first, **shares, **row, **figures})
         return rows
 
     def __str__(self) -> str:

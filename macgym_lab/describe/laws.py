@@ -46,7 +46,7 @@ def real_caveat(solution: RealSolution) -> list[str]:
     if solution.proved:
         return []
     return [
-        f"At real rates the solver stopped short: its best power, {solution.power:.7g}, is "
+        f"At real rates the solver stopped short: its best cost, {solution.cost:.7g}, is "
         f"{solution.max_gap:.3%} above its lower bound, and the optimum lies between the two."
     ]
 

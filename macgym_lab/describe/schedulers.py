@@ -44,7 +44,7 @@ def sample_play(scenario: Scenario, schedulers: Sequence[Scheduler]) -> list[Sam
     Returns:
         A sample of `SAMPLED_SLOTS` slots for each terminal.
     """
-    samples = []
+    samples, scenario = [], scenario.stated
     paths = sample_paths(scenario, SAMPLED_SLOTS)
     for scheduler, terminal, path in zip(schedulers, scenario.terminals, paths, strict=True):
         rates = scheduler.run(terminal, path)

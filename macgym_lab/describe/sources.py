@@ -58,7 +58,7 @@ def scenario_table(scenario: Scenario) -> Table:
     rows = [
         [
             str(index),
-            values_text(each.arrivals),
+            values_text((each.stated if scenario.has_radios else each).arrivals),
             values_text(each.gain, partial(gain_text, terminal=each, digits=4)),
             str(each.deadline),
             f"{each.weight:g}",
@@ -67,10 +67,28 @@ def scenario_table(scenario: Scenario) -> Table:
     ]
     headings = ["terminal", "arrivals", "gain", "deadline", "weight"]
     title = f"Terminals, on a grid of step {scenario.step:g}"
+    if scenario.has_radios:
+        title, headings = "Terminals", [*headings, "radio"]
+        rows = [
+            [*row, _radio_text(each)] for row, each in zip(rows, scenario.terminals, strict=True)
+        ]
     link = (
         [f"Link: {scenario.link}. Arrivals are in bits per channel use."] if scenario.link else []
     )
-    return Table(title, headings, rows, ("arrivals", "gain"), link + reading_notes(scenario))
+    return Table(
+        title, headings, rows, ("arrivals", "gain", "radio"), link + reading_notes(scenario)
+    )
+
+
+def _radio_text(terminal: Terminal) -> str:
+    link = terminal.link
+    spellings: dict[str, Callable[[float], str]] = {"max_loss": lambda share: f"{100 * share:.4g}%"}
+    if link:
+        spellings["max_power"] = lambda power: f"{link.dbm(power):.4g} dBm"
+        spellings["mean_delay"] = lambda slots: f"{1e3 * slots * link.slot:.4g} ms"
+    stated = terminal.radio.to_table().items()
+    plain = "{:.4g}".format
+    return ", ".join(f"{key} {spellings.get(key, plain)(each)}" for key, each in stated) or "ideal"
 
 
 def markov_sources(scenario: Scenario) -> Iterator[tuple[str, Distribution]]:

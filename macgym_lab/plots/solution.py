@@ -1,13 +1,13 @@
 """Pictures of a law and its schedulers."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from macgym import Solution, TableScheduler
+from macgym import Scenario, Scheduler, SharedLaw, Solution, TableScheduler
 from macgym.solver import RealSolution
 from macgym_lab.describe import Sample, gain_text, height_in_use, rate_grid, sample_play
 from macgym_lab.plots import colour, panel_rows, panels
@@ -18,7 +18,15 @@ _MAX_DOTS = 3000
 _HEIGHT_LABEL = "sum-rate (a layer at x costs $4^x$)"
 
 
-def law_figure(solution: Solution | RealSolution) -> Figure:
+class RealScheme(NamedTuple):
+    """A scheme at real rates that is not the solver's, such as a learned one."""
+
+    scenario: Scenario
+    schedulers: Sequence[Scheduler]
+    law: SharedLaw
+
+
+def law_figure(solution: Solution | RealSolution | RealScheme) -> Figure:
     """A solution's law.
 
     Args:
@@ -33,20 +41,19 @@ def law_figure(solution: Solution | RealSolution) -> Figure:
     else:
         draw_shares(layers, solution)
     link = solution.scenario.link
-    scale = link.watts(1.0) if link else 1.0
     for index, terminal in enumerate(solution.scenario.terminals[:_MAX_PICTURED]):
-        if terminal.peak_units:
+        if terminal.arrivals.largest:
             rates = np.linspace(0, terminal.arrivals.largest, 241)[8:]
             powers = solution.law.power(index, rates, terminal.gain.largest)
-            curves.semilogy(
+            (curves.plot if link else curves.semilogy)(
                 rates,
-                scale * powers,
+                link.dbm(powers) if link else powers,
                 color=colour(index),
                 label=f"terminal {index}, gain {gain_text(terminal.gain.largest, terminal)}",
             )
     curves.set(
         xlabel="rate (bits per channel use)",
-        ylabel="transmit power" + (" (W)" if link else ""),
+        ylabel="transmit power" + (" (dBm)" if link else ""),
         title="What each terminal pays",
     )
     if curves.lines:
@@ -54,7 +61,7 @@ def law_figure(solution: Solution | RealSolution) -> Figure:
     return figure
 
 
-def draw_shares(axes: Any, solution: RealSolution) -> None:
+def draw_shares(axes: Any, solution: RealSolution | RealScheme) -> None:
     """Draw a law of shared layers: at each height, a bar divided among the terminals.
 
     Args:
@@ -107,7 +114,7 @@ def draw_stack(axes: Any, solution: Solution) -> None:
     )
 
 
-def real_schedulers_figure(solution: RealSolution) -> Figure:
+def real_schedulers_figure(solution: RealSolution | RealScheme) -> Figure:
     """The rates that real-rate schedulers sent along a simulated path.
 
     Args:

@@ -5,13 +5,19 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
 
+from macgym import SharedLaw
 from macgym.support.storage import to_csv, to_json
 from macgym_lab import describe
 from macgym_lab.comparison import Comparison
 from macgym_lab.output.folders import OutFolder
 from macgym_lab.plots import png
-from macgym_lab.plots.comparison import comparison_figure
-from macgym_lab.plots.solution import law_figure, real_schedulers_figure, schedulers_figure
+from macgym_lab.plots.comparison import comparison_figure, distributions_figure
+from macgym_lab.plots.solution import (
+    RealScheme,
+    law_figure,
+    real_schedulers_figure,
+    schedulers_figure,
+)
 from macgym_lab.plots.sources import sources_figure
 from macgym_lab.report.page import Section, render
 
@@ -30,9 +36,10 @@ def save_comparison(comparison: Comparison, out: str | os.PathLike[str]) -> None
         InputError: If a file of yours has one of those names, or the folder cannot be written.
     """
     folder, chart = OutFolder(out, COMPARISON_FILES), png(comparison_figure(comparison))
-    about = "A gap is the power above a yardstick. The notes under the tables say which."
+    about = "A gap is the cost above a yardstick. The notes under the tables say which."
     sections = [
         Section("Comparison", about, chart, comparison.tables()),
+        *_terminal_sections(comparison),
         *_scenario_sections(comparison),
         *_solution_sections(comparison),
     ]
@@ -41,6 +48,18 @@ def save_comparison(comparison: Comparison, out: str | os.PathLike[str]) -> None
     folder.write("comparison.json", to_json(comparison.to_dict()))
     folder.write("comparison.png", chart)
     folder.write("report.html", page)
+
+
+def _terminal_sections(comparison: Comparison) -> Iterator[Section]:
+    if figure := distributions_figure(comparison):
+        yield Section(
+            "Each terminal",
+            "How long its bits wait and how much power it sends with, under the best few schemes. "
+            "A dotted line is a power limit.",
+            png(figure),
+            comparison.terminal_tables(),
+            folded=True,
+        )
 
 
 def _scenario_sections(comparison: Comparison) -> Iterator[Section]:
@@ -64,17 +83,22 @@ def _scenario_sections(comparison: Comparison) -> Iterator[Section]:
 
 
 def _solution_sections(comparison: Comparison) -> Iterator[Section]:
-    if real := comparison.real:
+    if (best := comparison.reference) and isinstance(best.law, SharedLaw):
+        model = comparison.real.scenario if comparison.real else comparison.scenario
+        real, kind = (
+            RealScheme(model.stated, best.schedulers, best.law),
+            "learned " * (not comparison.real),
+        )
         samples = describe.sample_play(real.scenario, real.schedulers)
         yield Section(
-            "The law at real rates",
+            f"The {kind}law at real rates",
             "A terminal fills its shares from the bottom up, and pays its share of each layer.",
             png(law_figure(real)),
             [describe.shares_table(real.law, describe.height_in_use(real.law, samples))],
             folded=True,
         )
         yield Section(
-            "The schedulers at real rates",
+            f"The {kind}schedulers at real rates",
             "Each dot is a simulated slot. Bits that are due sooner raise the rate.",
             png(real_schedulers_figure(real)),
         )

@@ -8,6 +8,7 @@ from macgym_lab.cli.options import (
     OUTPUT,
     ROWS,
     SIMULATION,
+    Bound,
     Json,
     Raw,
     Replay,
@@ -35,6 +36,7 @@ def compare(
     slots: Annotated[int | None, option(SIMULATION, "N", "The length of the simulation.")] = None,
     seed: Annotated[int, option(SIMULATION, "N", "The seed of the simulation.")] = 0,
     time_limit: TimeLimit = None,
+    bound: Bound = "foresight",
     out: Annotated[
         Path | None, option(OUTPUT, "DIR", "Write CSV, JSON, a plot and a report.")
     ] = None,
@@ -46,4 +48,6 @@ def compare(
 
     options = {"slots": slots, "seed": seed, "beta": beta, "time_limit": time_limit}
     modes = given(replay=replay, raw=raw)
-    command.run(scenario, step, out, json, schemes=scheme, runs=run or [], **options, **modes)
+    command.run(
+        scenario, step, out, json, schemes=scheme, runs=run or [], bound=bound, **options, **modes
+    )
