@@ -7,6 +7,7 @@ import baselines
 import macgym
 from agents import Settings, load_run, train
 from macgym import InputError, Scenario, Terminal
+from macgym.solver.real import simulated
 from macgym_lab.commands.sweep import sweep_table
 from macgym_lab.comparison import compare
 from macgym_lab.describe import scheduler_table, shares_table
@@ -30,7 +31,8 @@ deadline = "1 ms"
 @pytest.fixture(autouse=True)
 def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(baselines.tuning, "TUNING_SLOTS", 4000)
+    for module in (baselines.tuning, simulated):
+        monkeypatch.setattr(module, "TUNING_SLOTS", 4000)
 
 
 def traced_scenario():
@@ -88,7 +90,9 @@ def test_the_control_variate_narrows_dd():
 def test_past_both_solvers_rows_are_measured_from_the_bound_and_dd(tmp_path):
     scenario = Scenario([Terminal([0, 1, 2], [1, 4], 30), Terminal([0, 1], 1, 30)])
     extra = {"mine": baselines.Robust()}
-    comparison = compare(scenario, extra, schemes=["optimal", "robust", "dd"], slots=10_000)
+    comparison = compare(
+        scenario, extra, schemes=["optimal", "robust", "dd"], slots=10_000, bound="clairvoyant"
+    )
     found, rows = comparison.to_dict(), by_name(comparison)
     assert [found[key] for key in ("optimum", "proved", "real_lower_bound")] == [None] * 3
     assert (found["lower_bound_kind"], list(rows)) == ("clairvoyant", ["robust", "dd", "mine"])
@@ -109,14 +113,16 @@ def test_either_solver_serves_without_the_other():
     assert list(rows) == ["real-optimal", "immediate"]
     assert rows["immediate"].gap is None and rows["immediate"].real_gap > 0.5
     crowd = Scenario([Terminal([0, 0.25], 1 + n) for n in range(17)])
-    comparison = compare(crowd, schemes=["real-optimal", "optimal"], slots=500, beta=0.9)
+    comparison = compare(
+        crowd, schemes=["real-optimal", "optimal"], slots=500, beta=0.9, bound="clairvoyant"
+    )
     (row,) = comparison.rows
     assert (row.gap, row.real_gap, comparison.lower_bound_kind) == (0, None, "clairvoyant")
     assert "No optimum at real rates" in str(comparison)
 
 
 def test_nothing_in_reach_still_makes_a_table_and_a_report(tmp_path):
-    comparison = compare("patient", schemes=["optimal"], slots=2000, beta=0.99)
+    comparison = compare("patient", schemes=["optimal"], slots=2000, beta=0.99, bound="clairvoyant")
     assert comparison.rows == [] and "Left out: optimal" in str(comparison)
     save_comparison(comparison, tmp_path)
 

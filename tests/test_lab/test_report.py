@@ -6,13 +6,15 @@ import pytest
 import baselines
 import macgym
 from macgym import Scenario, Terminal
+from macgym.solver.real import simulated
 from macgym_lab.comparison import compare
 from macgym_lab.report import save_comparison
 
 
 @pytest.fixture(autouse=True)
 def short_tuning(monkeypatch):
-    monkeypatch.setattr(baselines.tuning, "TUNING_SLOTS", 4000)
+    for module in (baselines.tuning, simulated):
+        monkeypatch.setattr(module, "TUNING_SLOTS", 4000)
 
 
 class Page(HTMLParser):
@@ -39,7 +41,7 @@ def test_names_stay_plain_text(name, tmp_path):
     page = Page((tmp_path / "report.html").read_text())
     assert page.text.count(name) >= 3
     assert "script" not in page.tags
-    assert sum(link.startswith("data:image/png") for link in page.links) == 5
+    assert sum(link.startswith("data:image/png") for link in page.links) == 6
     assert all(link.startswith(("data:", "#")) for link in page.links)
     assert name.strip() in str(comparison)
     with open(tmp_path / "comparison.csv") as file:
@@ -59,7 +61,7 @@ def test_names_stay_plain_text(name, tmp_path):
 def test_unusual_scenarios_make_a_report(terminals, tmp_path):
     comparison = compare(Scenario(terminals), slots=500, beta=0.9)
     save_comparison(comparison, tmp_path)
-    assert len(comparison.rows) == 15
+    assert len(comparison.rows) == len(baselines.SCHEMES) + 1
     assert "tdma-best" in Page((tmp_path / "report.html").read_text()).text
 
 
