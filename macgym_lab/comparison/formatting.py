@@ -65,12 +65,12 @@ def level_text(scenario: Scenario, power: float | None, ci95: float = 0.0) -> st
     return f"{scenario.link.dbm(power):.2f}{margin}"
 
 
-def gap_text(gap: float | None, ci95: float = 0.0) -> str:
+def gap_text(gap: float | None, ci95: float = 0.0, digits: int = 2) -> str:
     """A gap in per cent with its interval or, past tenfold, as a factor."""
     if gap is not None and gap >= 9:
-        return f"x {1 + gap:.3g}"
+        return f"{1 + gap:.3g} times"
     if gap is None or not 0 < ci95 < 100:
-        return percent(gap)
+        return percent(gap, digits)
     digits = 2 if ci95 < 0.001 else 1
     return f"{percent(gap, digits)} ± {100 * ci95:.{digits}f}"
 

@@ -26,7 +26,7 @@ _STYLES: dict[Group, dict[str, Any]] = {
     Group.BOUNDS: {"color": "#bbbbbb", "label": "bound: no terminal can run it"},
 }
 #: A bar is cut where it passes the middle one this many times, and these decibels too.
-_OUTLIER, _NEVER_CUT = 3.0, 6.0
+_OUTLIER, _NEVER_CUT = 3.0, 10.0
 _MAX_PICTURED = 8
 _MAX_SCHEMES = 3
 
@@ -57,7 +57,7 @@ def draw_gaps(axes: Any, comparison: Comparison) -> None:
     origin = link.dbm(yardstick) if link and yardstick else 0.0
     sizes = [abs(_length(row)) for row in comparison.rows] or [0.0]
     reach = max(_OUTLIER * float(np.quantile(sizes, 0.5, method="lower")), _NEVER_CUT)
-    reach = min(reach, 1.2 * max(size for size in sizes if size <= reach) + _NEVER_CUT / 6)
+    reach = min(reach, 1.2 * max(size for size in sizes if size <= reach) + 1)
     ticks: dict[float, str] = {}
     for gap, (group, rows) in enumerate(grouped(comparison.rows).items()):
         places = len(ticks) + 0.6 * gap + np.arange(len(rows))
@@ -69,11 +69,11 @@ def draw_gaps(axes: Any, comparison: Comparison) -> None:
             places, lengths, left=origin, xerr=errors, error_kw={"lw": 0.8}, **_STYLES[group]
         )
         labels = [
-            "" if group is Group.UNSOUND else gap_text(row.leading_gap).replace("x", "\u00d7")
+            "" if group is Group.UNSOUND else gap_text(row.leading_gap, digits=1)
             for row in rows
         ]
         for at in np.flatnonzero(cut):
-            labels[at] = f"\u2192 {origin + whole[at]:.0f} dB{'m' if link else ''}"
+            labels[at] = f"cut: {origin + whole[at]:.0f} dB{'m' if link else ''}"
         axes.bar_label(bars, labels, padding=3, fontsize=8)
     axes.set_yticks(list(ticks), list(ticks.values()))
     axes.axvline(origin, color="black", lw=0.8)
