@@ -1,6 +1,7 @@
 """Schedulers that need no statistics and no law."""
 
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +14,7 @@ from macgym.support.arrays import Floats, compiled
 
 __all__ = ["Immediate", "Robust", "Spread", "robust_rate"]
 
-_MAX_CONVOLVED_UNITS = 5000
+_MAX_SUMS = 5001
 
 
 class Immediate(Scheduler):
@@ -58,14 +59,20 @@ class Spread(Scheduler):
 
     def known_usage(self, terminal: Terminal) -> Usage | None:
         """The rate is the mean of the last `deadline` arrivals, whatever the gain."""
-        if terminal.max_units > _MAX_CONVOLVED_UNITS or terminal.arrivals.has_memory:
+        arrivals, deadline = terminal.arrivals, terminal.deadline
+        if arrivals.has_memory:
             return None
-        arrivals, total = terminal.arrivals, np.ones(1)
-        single = np.bincount(terminal.arrival_units, arrivals.probabilities)
-        for _ in range(terminal.deadline):
-            total = np.convolve(total, single)
-        rates = Distribution.of(terminal.grid_rates / terminal.deadline, total)
-        return Usage.independent(rates, terminal.gain)
+        sums, chances = np.zeros(1), np.ones(1)
+        for _ in range(deadline):
+            sums = np.add.outer(sums, arrivals.values).ravel()
+            keys = np.rint(sums / (arrivals.largest or 1) * 1e9)  # Equal but for rounding.
+            _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
+            if len(firsts) > _MAX_SUMS:
+                return None
+            sums = sums[firsts]
+            chances = np.bincount(places, np.outer(chances, arrivals.probabilities).ravel())
+        usage = Usage.independent(Distribution.of(sums / deadline, chances), terminal.gain)
+        return replace(usage, carried=arrivals.mean * (deadline - 1) / 2)
 
 
 class Robust(Scheduler):

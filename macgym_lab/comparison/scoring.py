@@ -9,7 +9,7 @@ from typing import Any
 import baselines
 from baselines import Scheme
 from baselines.schemes import LEARNED, REAL_FORMS, Learner
-from macgym import Evaluation, InputError, Law, LimitError, Scenario, Yardstick
+from macgym import Evaluation, InputError, Law, LimitError, Scenario, SharedLaw, Yardstick
 from macgym.errors import located, unknown
 from macgym.scenario import ScenarioLike
 from macgym.scheduling.dd import check_beta
@@ -230,8 +230,12 @@ def _row(name: str, entry: Scheme | Evaluation, yardstick: Yardstick) -> Row:
     if isinstance(entry, Evaluation):
         return Row.of(name, Measured(entry, yardstick), "played in its own environments")
     measured = yardstick.measure(entry.schedulers, entry.law, bound=entry.bound)
+    made_for, note = {scheduler.on_grid for scheduler in entry.schedulers}, entry.note
+    rounded = yardstick.model.stated is not yardstick.model and not yardstick.raw
+    if rounded and made_for == {None} and not isinstance(entry.law, SharedLaw):
+        note = f"plays the grid's rounded sizes; {note}".removesuffix("; ")
     return replace(
-        Row.of(name, measured, entry.note, entry.bound),
-        on_grid=any(scheduler.on_grid for scheduler in entry.schedulers),
+        Row.of(name, measured, note, entry.bound),
+        on_grid=True in made_for,
         predicted=entry.predicted if yardstick.recorded else None,
     )

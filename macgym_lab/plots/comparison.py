@@ -69,8 +69,7 @@ def draw_gaps(axes: Any, comparison: Comparison) -> None:
             places, lengths, left=origin, xerr=errors, error_kw={"lw": 0.8}, **_STYLES[group]
         )
         labels = [
-            "" if group is Group.UNSOUND else gap_text(row.leading_gap, digits=1)
-            for row in rows
+            "" if group is Group.UNSOUND else gap_text(row.leading_gap, digits=1) for row in rows
         ]
         for at in np.flatnonzero(cut):
             labels[at] = f"cut: {origin + whole[at]:.0f} dB{'m' if link else ''}"
@@ -168,3 +167,5 @@ def _draw_distributions(
     unit = "dBm" if link else "dB over the noise"
     powers.set(xlabel=f"transmit power ({unit})", ylabel="share of slots above", ylim=(1e-5, 1.5))
     powers.set_yscale("log")
+    powers.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
+    powers.minorticks_off()

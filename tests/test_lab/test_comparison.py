@@ -231,8 +231,10 @@ def test_a_policy_gets_a_row_from_its_scores():
         made = [macgym.TerminalEnv(scenario, index, continuous=True, **options) for index in (0, 1)]
         return [macgym.score(lambda _: [1.0], env, slots=3000) for env in made]
 
-    rows = {"policy": scores(), "scheduler": baselines.Immediate()}
-    policy, scheduler = compare(scenario, rows, schemes=[]).rows
+    rows = {"policy": scores(), "real": baselines.Immediate(), "either": baselines.Immediate()}
+    rows["real"].on_grid = False
+    policy, scheduler, rounded = compare(scenario, rows, schemes=[]).rows
+    assert rounded.power > scheduler.power and "rounded sizes" in rounded.note
     assert abs(policy.power - scheduler.power) < policy.ci95
     assert policy.real_gap > 0
     with pytest.raises(InputError, match=r"policy: .* did not meet the comparison's draws"):

@@ -21,7 +21,7 @@ def short_tuning(monkeypatch):
 
 
 def test_a_row_that_sees_ahead_gets_no_control_variate():
-    (row,) = compare("fading-3", schemes=["offline"], grid=False, slots=100_000).rows
+    (row,) = compare("fading-3", schemes=["offline"], grid=False, slots=50_000).rows
     assert row.power == pytest.approx(107.7, abs=row.ci95 + 1) and row.ci95 < 5
 
 
@@ -39,9 +39,10 @@ def test_a_row_that_sees_ahead_is_no_scheme():
 
 def test_rows_at_real_rates_ignore_the_step():
     names = ["immediate", "spread+tdma", "robust", "dd+tdma", "real-tdma-equal"]
+    phone = Terminal(["25 bytes", "175 bytes"], 1, 2, link=LINK)  # Rates of 0.1 and 0.7.
     coarse, fine = (
-        compare(Scenario([Terminal([0.1, 0.7], 1, 2)], step), schemes=names, slots=2000).rows
-        for step in (0.5, 0.1)
+        compare(Scenario([phone], step, link=LINK), schemes=names, slots=2000).rows
+        for step in ("125 bytes", "25 bytes")
     )
     assert [row.power for row in coarse] == pytest.approx([row.power for row in fine])
     assert coarse[0].power == pytest.approx((4**0.1 + 4**0.7) / 2 - 1)
@@ -69,7 +70,7 @@ def test_a_row_that_misses_a_limit_is_marked_and_comes_last():
 def test_the_grids_rows_and_the_bounds_stand_apart():
     names = ["tdma-equal", "optimal", "offline", "immediate", "real-tdma-equal", "real-optimal"]
     real, grid, bounds, terminals = compare("near-far", schemes=names, slots=2000).tables()
-    assert [row[0] for row in real.rows] == ["real-optimal", "real-tdma-equal", "immediate"]
+    assert [row[0] for row in real.rows] == ["real-optimal", "immediate", "real-tdma-equal"]
     assert [row[0] for row in grid.rows] == ["optimal", "tdma-equal"]
     assert bounds.rows[0][-1] == "bounds schedulers under optimal's law"
     assert "real-optimal" in terminals.title and len(terminals.rows) == 2

@@ -55,7 +55,9 @@ def test_names_stay_plain_text(name, tmp_path):
     [
         [Terminal(0, 1, 2)],
         [Terminal(1), Terminal(0)],
-        [Terminal([0, 1], n + 1, 1 + (n < 2)) for n in range(9)],
+        pytest.param(
+            [Terminal([0, 1], n + 1, 1 + (n < 2)) for n in range(9)], marks=pytest.mark.slow
+        ),
     ],
 )
 def test_unusual_scenarios_make_a_report(terminals, tmp_path):
