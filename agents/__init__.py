@@ -11,6 +11,7 @@ from agents.foresight.certificate import certify
 from agents.loops.training import train
 from agents.model_scheduler import ModelScheduler
 from agents.online import Adaptive, OnlineSettings, compare_online, run_online
+from agents.reference import Reference, learn_reference
 from agents.registry import AGENTS
 from agents.store.records import Result, Settings
 from agents.store.runs import Run, load_run
@@ -36,6 +37,7 @@ __all__ = [
     "ModelScheduler",
     "OnlineSettings",
     "RecordRegret",
+    "Reference",
     "Result",
     "Run",
     "ScaleObservation",
@@ -44,6 +46,7 @@ __all__ = [
     "SharedSpaces",
     "certify",
     "compare_online",
+    "learn_reference",
     "load_run",
     "run_online",
     "train",

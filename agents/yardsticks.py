@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from agents.reference import learn_reference
 from agents.store.scheduler_file import dump_scheduler, load_scheduler
 from macgym import Bracket, Law, Scenario, Scheduler, Yardstick
 from macgym.scenario import ScenarioLike
@@ -86,8 +87,6 @@ def keep_reference(
 
 
 def _learned(scenario: Scenario, progress: Report | None) -> Certified:
-    from agents.reference import learn_reference
-
     found = learn_reference(scenario, progress=progress and (lambda stage, *_: progress(stage)))
     if found.stopped == "interrupt":
         raise KeyboardInterrupt

@@ -1,27 +1,123 @@
-"""The last steps of training: the sorted law for the learned schedulers, and the limits."""
+"""From what was learned to a scheme, with its last touches: the sorted law, and the limits."""
 
-import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
-from agents.pathwise.multipliers import limits_of
-from agents.pathwise.scheduler import ONE, Ceiling, PathwiseScheduler
-from macgym import Law, Terminal, Usage
+from agents.pathwise.multipliers import refusal
+from agents.pathwise.samples import Sampler
+from agents.pathwise.shares import Shares
+from agents.pathwise.urgency import Kind, Trimmed, trimmed
+from macgym import Law, Scenario, Scheduler, SharedLaw, Usage
 from macgym.law import shared_for_samples
-from macgym.law.slot import CostCurve
+from macgym.law.curve import Curve
 from macgym.scoring.intervals import mean_interval
 from macgym.sources.paths import SamplePath
-from macgym.support.arrays import Floats
+from macgym.support.arrays import Bools, Floats
 
 #: In a sort of more layers than this, as for dozens of terminals, the top ones rest on chance.
 _MOST_LAYERS = 5000
-#: The urgencies that are tried in turn, until one meets the limits.
-_URGENCIES = (-0.03, 0.0, 0.03, 0.2, 1.0, 6.0)
-#: How much the logarithm of a searched loss price rises with the urgency.
-_LOSS_PRICE_RISE = 4.0
+_SORTED_SLOTS = 1 << 19
+_TRIMMING_SLOTS, _TRIMMING_WINDOW = 1 << 22, 4096
+#: How often the law may be tilted towards terminals that miss their limits.
+_TILTS = 2
+
+
+class Scheme(NamedTuple):
+    """The `schedulers`, their `law` with its prices, and a `refusal` if a limit is out of reach."""
+
+    schedulers: list[Scheduler]
+    law: Law
+    refusal: str | None = None
+
+
+class Draft:
+    """A scheme in the making.
+
+    Args:
+        scenario: All terminals.
+        kind_of: Each terminal's place in `kinds`.
+        kinds: What was learned for each kind of terminal.
+        law: The learned shares, or a law that is to stay as it is.
+    """
+
+    def __init__(
+        self, scenario: Scenario, kind_of: Sequence[int], kinds: list[Kind], law: Shares | Law
+    ) -> None:
+        self._scenario, self._kind_of, self._kinds = scenario, list(kind_of), kinds
+        self._refusal: str | None = None
+        self._adopt(law)
+
+    def scheme(self) -> Scheme:
+        """The scheme as it stands."""
+        schedulers = [own.scheduler(self._curve(kind)) for kind, own in enumerate(self._kinds)]
+        law = self._law.with_tariffs(self._kinds[kind].tariff for kind in self._kind_of)
+        return Scheme([schedulers[kind] for kind in self._kind_of], law, self._refusal)
+
+    def sort(self, sampler: Sampler, slots: int, window: int, edge: int) -> None:
+        """Try the sort on up to `slots` fresh slots, in windows whose first `edge` do not count."""
+        if any(kind.lossy for kind in self._kinds):
+            return  # What a radio loses depends on the law, and the sort knows nothing of that.
+        terminals, count = self._scenario.terminals, max(2, min(_SORTED_SLOTS, slots) // window)
+        rates, gains = np.empty((2, len(terminals), count, window))
+        for index, scheduler in enumerate(self.scheme().schedulers):
+            arrivals, gains[index] = sampler.windows(self._kind_of[index], window, count)
+            paths = map(SamplePath, arrivals, gains[index])
+            rates[index] = [scheduler.run(terminals[index], path) for path in paths]
+        weights = [terminal.weight for terminal in terminals]
+        self._adopt(finished_law(self._law, weights, rates[..., edge:], gains[..., edge:]))
+
+    def meet_limits(
+        self, sampler: Sampler, slots: int, edge: int, limited: Bools, exhausted: Bools
+    ) -> None:
+        """Trim each scheduler to its limits. Where that is not enough, tilt the law its way.
+
+        Args:
+            sampler: Gives fresh windows.
+            slots: How many to measure each kind on, at most.
+            edge: The slots at the start of a window that only fill the buffer.
+            limited: For each kind, whether it has limits to meet.
+            exhausted: For each kind, whether a price has risen as far as makes sense. If such a
+                kind still misses a limit, the scheme is refused.
+        """
+        window = max(_TRIMMING_WINDOW, 8 * edge)
+        count, trims = max(16, min(_TRIMMING_SLOTS, slots) // window), dict[int, Trimmed]()
+        for tilts in range(_TILTS, -1, -1):
+            favours = np.zeros(len(self._kinds))
+            for kind in np.flatnonzero(limited).tolist():
+                trim = partial(
+                    trimmed, self._kinds[kind], sampler.windows(kind, window, count), edge
+                )
+                trims[kind] = trim(partial(self._curve, kind))
+                if trims[kind].missed[0] and tilts and self._shares and not exhausted.any():
+                    favours[kind] = trim(partial(self._curve, kind, tilted=True)).urgency
+            if not (self._shares and favours.any()):
+                break
+            self._adopt(self._shares.favouring(1.5 * favours))
+        for kind, own in trims.items():
+            self._kinds[kind] = self._kinds[kind].hurried(own.urgency)
+        missed = {kind: own for kind, own in trims.items() if own.missed.any()}
+        if any(exhausted[kind] for kind in missed):
+            reached = {
+                index: np.where(missed[kind].missed, missed[kind].reached, np.nan)
+                for index, kind in enumerate(self._kind_of)
+                if kind in missed
+            }
+            self._refusal = refusal(self._scenario, reached)
+
+    def _adopt(self, law: Shares | Law) -> None:
+        if isinstance(law, Shares):
+            self._shares: Shares | None = law
+            self._law: Law = SharedLaw(law.table[self._kind_of].T, law.thickness)
+        else:
+            self._shares, self._law = None, law
+
+    def _curve(self, kind: int, urgency: float = 0.0, tilted: bool = False) -> Curve:
+        if tilted and self._shares:
+            return self._shares.favouring(urgency * np.eye(len(self._kinds))[kind]).curves()[kind]
+        return self._law.curves[self._kind_of.index(kind)]
 
 
 def finished_law(learned: Law, weights: Sequence[float], rates: Floats, gains: Floats) -> Law:
@@ -48,95 +144,3 @@ def finished_law(learned: Law, weights: Sequence[float], rates: Floats, gains: F
         difference = learned.received(index, own) - stacked.received(index, own)
         saved += weight * difference / gains[index, half:]
     return stacked if np.mean(saved) > mean_interval(np.asarray(saved)) else learned
-
-
-def played(
-    scheduler: PathwiseScheduler, terminal: Terminal, arrivals: Floats, gains: Floats
-) -> Floats:
-    """The rates in some windows, a row each, from an empty buffer."""
-    paths = map(SamplePath, arrivals, gains)
-    return np.array([scheduler.run(terminal, path) for path in paths])
-
-
-class Trimmed(NamedTuple):
-    """A `scheduler`, its `cost`, the loss and delay `reached`, and whether each is `missed`."""
-
-    scheduler: PathwiseScheduler
-    cost: CostCurve
-    reached: Floats
-    missed: Floats
-
-
-def trimmed(
-    scheduler: PathwiseScheduler,
-    terminal: Terminal,
-    cost: CostCurve,
-    windows: tuple[Floats, Floats],
-    edge: int,
-) -> Trimmed:
-    """Make a scheduler just urgent enough to meet its terminal's limits, by a standard error.
-
-    Training meets them on average over its last updates, which need not hold for the very last.
-    Urgency is added to the network's output, and raises the price of a limited loss. So near the
-    best scheduler, that trades power for loss or delay at the best rate, to first order.
-
-    Args:
-        scheduler: As trained.
-        terminal: Its terminal.
-        cost: Its curve and prices.
-        windows: Fresh arrivals and gains, with a row for each of at least 16 windows.
-        edge: The slots at the start of a window that only fill the buffer.
-
-    Returns:
-        The scheduler and prices. If no urgency is enough they are as given, beside the least loss
-        and delay that were reached.
-    """
-    limits = np.array(limits_of(terminal))
-    few = len(windows[0]) // 8
-
-    def hurried(urgency: float) -> tuple[PathwiseScheduler, CostCurve]:
-        direct, (curve, tariff) = scheduler.weights.direct.copy(), cost
-        direct[ONE] += urgency
-        if limits[0] < math.inf:
-            dearer = tariff.loss_price * math.exp(_LOSS_PRICE_RISE * min(urgency, 2))
-            tariff = tariff._replace(loss_price=dearer)
-        ceiling = scheduler.ceiling and Ceiling(curve, tariff, scheduler.ceiling.leak)
-        weights = scheduler.weights._replace(direct=direct)
-        return PathwiseScheduler(scheduler.view, weights, ceiling), CostCurve(curve, tariff)
-
-    def totals(urgency: float, count: int | None) -> Floats:
-        """The bits that each window loses, carries and gets."""
-        own, priced = hurried(urgency)
-        rows = []
-        for arrivals, gains in zip(windows[0][:count], windows[1][:count], strict=True):
-            rates = own.run(terminal, SamplePath(arrivals, gains))
-            lost, carried = (rates - priced.most_sent(gains)).clip(0), np.cumsum(arrivals - rates)
-            rows.append([each[edge:].sum() for each in (lost, carried.clip(0), arrivals)])
-        return np.array(rows) + np.array([0, 0, 1e-300])
-
-    def shares(rows: Floats) -> Floats:
-        return np.asarray(rows[:, :2].sum(0) / rows[:, 2].sum())
-
-    # All windows give the level, and a few of them how it changes.
-    whole = totals(0, None)
-    level, base = shares(whole), shares(whole[:few])
-    error = (whole[:, :2] - level * whole[:, 2:]).std(0) * len(whole) ** 0.5 / whole[:, 2].sum()
-    seen = {0.0: level}
-
-    def excess(urgency: float) -> float:
-        if urgency not in seen:
-            own = shares(totals(urgency, few))
-            seen[urgency] = np.divide(level * own, base, out=level + own, where=base > 0)
-        guarded = seen[urgency] * (1 + error / (level + 1e-300))
-        return float(np.max(guarded / (limits + 1e-9))) - 1
-
-    # Only a limit that binds is worth relaxing.
-    tried = _URGENCIES[not (-0.2 < excess(0) < 0) :]
-    enough = next((place for place, each in enumerate(tried) if excess(each) <= 0), None)
-    if enough is None:
-        least = np.min(list(seen.values()), axis=0)
-        return Trimmed(scheduler, cost, least, (least if any(least > limits) else level) > limits)
-    if enough:
-        brentq(excess, tried[enough - 1], tried[enough], xtol=2e-4, rtol=0.02, disp=False)
-    urgency = min(each for each in list(seen) if excess(each) <= 0)
-    return Trimmed(*hurried(urgency), seen[urgency], np.zeros(2, bool))

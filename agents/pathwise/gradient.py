@@ -16,8 +16,10 @@ from macgym.law.curve import LN4, Curve, height_at, rate_receiving
 from macgym.law.slot import Tariff, most_sent
 from macgym.support.arrays import Floats, Ints, compiled
 
-#: The entries of `Sums.totals`. `BILL` is what was sent, at the price of each slot's last bit.
+#: The entries of `Sums.totals`. `BILL` is what left, at the price of each slot's last sent bit.
 ARRIVED, LOST, CARRIED, BILL = range(4)
+#: The part of the cost's slope at a cut that its parabola keeps.
+_REACH = 0.3
 
 
 class Sweep(NamedTuple):
@@ -27,7 +29,8 @@ class Sweep(NamedTuple):
         thickness: That of the law's layers.
         edge: A window starts empty and ends early, so this many slots at its start only fill the
             buffer, and as many at its end only pass on what earlier rates cost.
-        pull: An output that was cut off has no gradient. This draws it back, so that it is tried.
+        pull: An output that was cut off has no gradient, and might never come back. So the cost
+            goes on past the cut as a parabola, with this weight.
         damped: Take it that a slot makes up for 0 to 1 of a bit that was not sent before, as the
             best scheduler does, and that a bit left at the end costs the last price. That keeps
             the sweep stable.
@@ -138,6 +141,7 @@ def _forward(
     owed, slots, rows, _, inputs, lower, upper = tape[:7]
     lossy = tariff.max_power < math.inf or tariff.loss_price < math.inf
     row, counted, gone, dearest = np.int64(0), 0, 0.0, tariff.delay_price + 1e-300
+    cheapest = LN4 * math.exp(LN4 * curve.heights[0])
     for slot in range(deadline):
         owed[slot] = 0.0
     for slot in range(len(gains)):
@@ -145,7 +149,7 @@ def _forward(
         owed[newest] = owed[newest - 1] + arrivals[slot]
         due, held = max(owed[slot + 1] - gone, 0.0), owed[newest] - gone
         most = most_sent(curve, tariff, gain) if lossy and held > 0 else math.inf
-        rate, follow, catch, rows[slot] = due, 0.0, 1.0 if due > 0 else 0.0, -1
+        rate, follow, catch, rows[slot] = due, 0.0, 1.0 if due > 0 or held == 0 else 0.0, -1
         if held > due and (leak > 0 or due < most):
             slots[slot, _TIGHTEST] = observe(view, owed, slot, gone, gain, inputs, row)
             wish = ask(weights, inputs, lower, upper, row) * view.rate_unit
@@ -161,14 +165,14 @@ def _forward(
                 rows[slot], row = row, row + 1
         # Exact ends, so that rounding leaves no crumbs.
         gone = owed[newest] if rate == held else max(gone + rate, owed[slot + 1])
-        sent, price = min(rate, most), 0.0
+        sent, price = min(rate, most), min(cheapest / gain, tariff.loss_price)
         if slot >= edge and held > 0:
             slots[slot, _HEIGHT] = height = height_at(curve, sent)
             price = LN4 * math.exp(LN4 * height) / gain
             totals[ARRIVED] += arrivals[slot]
             totals[LOST] += rate - sent
             totals[CARRIED] += held - rate
-            totals[BILL] += sent * price
+            totals[BILL] += rate * min(price, tariff.loss_price)
             slots[slot, _CAPPED] = rate >= most and _at_most_power(curve, tariff, most, gain)
             price = tariff.loss_price if rate > most else price
         slots[slot, _SENT], slots[slot, _PRICE], dearest = sent, price, max(dearest, price)
@@ -215,7 +219,8 @@ def _backward(
             tops[layer, 1] += worth * cost
             tops[layer, 2] += worth * cost * height
         if row >= 0:
-            signals[row] = (follow * marginal + pull * price * slots[slot, _EXCESS]) / scale
+            beyond = _REACH * marginal + (price + abs(saved)) / 2 * slots[slot, _EXCESS]
+            signals[row] = (follow * marginal + (1 - follow) * pull * beyond) / scale
             start = row * width
             for at in range(0, width, LANES):
                 store(to_upper, start + at, gated(load(last, at), load(upper, start + at)))

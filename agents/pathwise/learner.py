@@ -3,41 +3,35 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from numbers import Real
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
 from agents.learner import Task
-from agents.pathwise.finish import Trimmed, finished_law, played, trimmed
+from agents.pathwise.finish import Draft, Scheme
 from agents.pathwise.gradient import BILL, Sums, Sweep, Tape, differentiate
-from agents.pathwise.multipliers import Multipliers, refusal
-from agents.pathwise.network import Networks, first_weights
+from agents.pathwise.multipliers import Multipliers
+from agents.pathwise.network import Networks
 from agents.pathwise.samples import Sampler
-from agents.pathwise.scheduler import FIXED_FEATURES, Ceiling, PathwiseScheduler, Weights
-from agents.pathwise.start import Sample, Start, equal_shares, first_shares, still_fits
+from agents.pathwise.scheduler import Ceiling, PathwiseScheduler, Weights
+from agents.pathwise.start import Sample, Start, equal_shares, first_networks, first_shares
+from agents.pathwise.urgency import Kind
 from agents.store.archive import pack, unpack
-from macgym import InputError, Law, LimitError, Scenario, Scheduler, SharedLaw
+from macgym import InputError, Law, LimitError, Scenario, Scheduler
 from macgym.errors import require_count, unknown
-from macgym.law.slot import IDEAL, CostCurve
+from macgym.law.curve import Curve
+from macgym.law.slot import IDEAL
 from macgym.scenario import ScenarioLike
 from macgym.support.arrays import Floats
 
+#: Half the default width takes half the time, and is as good unless the sum-rate is very high.
+QUICK = {"width": 16}
 _SCALING_SLOTS = 1 << 16
-_SORTED_SLOTS = 1 << 19
-_TRIMMING_SLOTS = 1 << 22
 _WARM_UP_UPDATES = 20
 #: A gradient is cut to this many times its usual length.
 _CLIP = 4.0
-_PULL = 0.05
+_PULL = 0.2
 _COUNTS = {"width": 4096, "batch_size": 1 << 20, "layers": 100_000}
-
-
-class Scheme(NamedTuple):
-    """The `schedulers`, their `law` with its prices, and a `refusal` if a limit is out of reach."""
-
-    schedulers: list[Scheduler]
-    law: Law
-    refusal: str | None = None
 
 
 class Pathwise:
@@ -57,7 +51,7 @@ class Pathwise:
     """
 
     defaults: ClassVar[dict[str, Any]] = {
-        "width": 16,
+        "width": 32,
         "batch_size": 2048,
         "learning_rate": 0.01,
         "law_learning_rate": 0.15,
@@ -79,36 +73,26 @@ class Pathwise:
         deadline = max(terminal.deadline for terminal in self._terminals)
         self._edge, self._slots = 3 * deadline // 2 + 2, max(64, 12 * deadline)
         self._windows = max(2, round(self._chosen["batch_size"] / self._slots))
-        self._updates = np.zeros((), int)
+        #: The steps at which the learning rates reach 0. Lower it to end sooner.
+        self.steps, self._updates = task.steps, np.zeros((), int)
         self._begin(start)
 
     def _begin(self, start: Start) -> None:
-        self._start, generator = start, np.random.default_rng(self._task.seed)
+        generator = np.random.default_rng(self._task.seed)
         sampler, counts = self._sampler(generator), np.bincount(self._kinds)
+        windows = 1 + _SCALING_SLOTS // self._slots
         samples = [
-            Sample.of(
-                terminal, *sampler.windows(kind, self._slots, 1 + _SCALING_SLOTS // self._slots)
-            )
+            Sample.of(terminal, *sampler.windows(kind, self._slots, windows))
             for kind, terminal in enumerate(self._terminals)
         ]
-        self._views, weights = [sample.view() for sample in samples], []
-        inputs = FIXED_FEATURES + max(len(view.horizons) for view in self._views)
-        for kind, index in enumerate(self._firsts):
-            if known := still_fits(
-                start.schedulers[index] if start.schedulers else None, self._views[kind]
-            ):
-                self._views[kind] = known.view
-            weights.append(
-                known.weights if known else first_weights(inputs, self._chosen["width"], generator)
-            )
-        self._networks = Networks(weights)
-        costs = [start.law.cost_curve(index) for index in self._firsts] if start.law else None
-        curves = costs and [cost.curve for cost in costs]
+        earlier = [start.schedulers[index] if start.schedulers else None for index in self._firsts]
+        self._views, weights = first_networks(samples, earlier, self._chosen["width"], generator)
+        self._networks, self._fixed = Networks(weights), None if start.learn_law else start.law
+        curves = start.law and [start.law.curves[index] for index in self._firsts]
         self._shares = first_shares(samples, counts, self._chosen["layers"], curves)
-        self._fixed = None if start.learn_law else curves
-        tariffs = [cost.tariff for cost in costs] if costs else [IDEAL] * len(samples)
-        for kind, curve in enumerate(self._fixed or self._shares.curves()):
-            tariffs[kind] = samples[kind].tariff(curve, tariffs[kind], start.learn_prices)
+        prices = [start.law.tariffs[index] if start.law else IDEAL for index in self._firsts]
+        each = zip(samples, self._curves(), prices, strict=True)
+        tariffs = [sample.tariff(curve, own, start.learn_prices) for sample, curve, own in each]
         self._prices = Multipliers(self._terminals, counts, tariffs, start.learn_prices)
         #: Running figures for each network and, last, for the law: the logarithm of its bill, and
         #: the length of its gradient.
@@ -129,16 +113,36 @@ class Pathwise:
         """What each terminal has learned so far."""
         return list(self.scheme().schedulers)
 
-    def scheme(self, finished: bool = False) -> Scheme:
-        """What has been learned. After all steps, or if `finished`, it gets its last touches."""
-        if finished or self._scheme is None:
-            self._scheme = self._built(finished or self.steps_done >= self._task.steps)
+    def scheme(self, slots: int | None = None) -> Scheme:
+        """What has been learned. After all steps it gets its last touches.
+
+        Args:
+            slots: Give it those now, on at most this many fresh slots of each terminal.
+
+        Returns:
+            The scheme.
+        """
+        if slots or self._scheme is None:
+            each = zip(self._terminals, self._views, self._prices.tariffs(), strict=True)
+            kinds = [
+                Kind(terminal, view, self._networks.weights(kind), tariff)
+                for kind, (terminal, view, tariff) in enumerate(each)
+            ]
+            draft = Draft(self._scenario, self._kinds, kinds, self._fixed or self._shares)
+            if slots or self.steps_done >= self.steps:
+                sampler = self._sampler(np.random.default_rng([self._task.seed, self._task.steps]))
+                slots, prices = slots or self.steps_done // 2, self._prices
+                if not self._fixed and self._chosen["law_learning_rate"]:
+                    draft.sort(sampler, slots // 4, self._slots, self._edge)
+                limited = prices.searched.any(1)
+                draft.meet_limits(sampler, slots, self._edge, limited, prices.exhausted)
+            self._scheme = draft.scheme()
         return self._scheme
 
     def learn(self, until: int, seeds: Sequence[int]) -> None:
         """`advance`, and at the end raise `LimitError` if a limit has proved out of reach."""
         self.advance(until, seeds)
-        if until >= self._task.steps and (reason := self.scheme().refusal):
+        if until >= self.steps and (reason := self.scheme().refusal):
             raise LimitError(reason)
 
     def advance(self, until: int, seeds: Sequence[int]) -> None:
@@ -149,11 +153,12 @@ class Pathwise:
         weights = [Weights(*parts) for parts in zip(*networks.padded, strict=True)]
         gradients = (Weights(*parts) for parts in zip(*networks.gradient, strict=True))
         sums = list(map(Sums, gradients, tops, totals))
-        deadline = max(terminal.deadline for terminal in self._terminals)
-        tape = Tape.of(self._slots, deadline, *weights[0].first.shape)
+        deadlines = [terminal.deadline for terminal in self._terminals]
+        tape = Tape.of(self._slots, max(deadlines), *weights[0].first.shape)
         while self.steps_done < until:
             tops[:], totals[:] = 0, 0
-            for kind, ceiling in enumerate(self._ceilings()):
+            ceilings = map(Ceiling.of, self._curves(), self._prices.tariffs(), deadlines)
+            for kind, ceiling in enumerate(ceilings):
                 windows = sampler.windows(kind, self._slots, self._windows)
                 differentiate(
                     self._views[kind], weights[kind], ceiling, sweep, windows, tape, sums[kind]
@@ -167,15 +172,17 @@ class Pathwise:
     def load(self, files: Sequence[Mapping[str, bytes]]) -> None:
         """Go back to what `save` gave."""
         saved, self._scheme = unpack(files[0]["state.npz"]), None
+        known = [
+            PathwiseScheduler.from_arrays(unpack(own["scheduler.npz"]), terminal)
+            for own, terminal in zip(files, self._scenario.terminals, strict=True)
+            if "scheduler.npz" in own
+        ]
         if "value_0" in saved:  # Format 2 had another optimiser, so only what it learned is kept.
-            pairs = zip(files, self._scenario.terminals, strict=True)
-            known = [
-                PathwiseScheduler.from_arrays(unpack(own["scheduler.npz"]), each)
-                for own, each in pairs
-            ]
             self._begin(Start(known, self._task.law))
             self._updates[...] = saved["updates"]
             return
+        if known:
+            self._views = [known[index].view for index in self._firsts]
         for name, array in self._state().items():
             array[...] = saved[name]
         self._networks.refresh()
@@ -191,17 +198,17 @@ class Pathwise:
     def _sampler(self, generator: np.random.Generator) -> Sampler:
         return Sampler(self._terminals, self._task, self._chosen["jitter"], generator)
 
-    def _ceilings(self) -> list[Ceiling]:
-        curves, deadlines = (
-            self._fixed or self._shares.curves(),
-            (each.deadline for each in self._terminals),
-        )
-        return list(map(Ceiling.of, curves, self._prices.tariffs(), deadlines))
+    def _curves(self) -> list[Curve]:
+        if self._fixed:
+            return [self._fixed.curves[index] for index in self._firsts]
+        return self._shares.curves()
 
     def _update(self, tops: Floats, totals: Floats) -> None:
-        bills = np.append(totals[:, BILL], self._prices.weights @ totals[:, BILL]) + 1e-300
+        bills = np.append(totals[:, BILL], self._prices.weights @ totals[:, BILL])
+        busy = bills > 0  # A batch in which nothing came says nothing of the scales.
         # Dividing by the batch's own bill would play down the rare and dear slots.
-        self._levels += (np.log(bills) - self._levels) * np.where(self._lengths > 0, 0.05, 1)
+        stride = np.where(self._lengths > 0, 0.05, 1)[busy]
+        self._levels[busy] += stride * (np.log(bills[busy]) - self._levels[busy])
         scales = np.maximum(np.exp(self._levels), bills / 1e6)
         law = self._shares.gradient(tops * (self._prices.own_weights / scales[-1])[:, None, None])
         lengths = np.append(self._networks.lengths(scales[:-1]), np.linalg.norm(law)) + 1e-30
@@ -212,64 +219,14 @@ class Pathwise:
             )
         usual = np.where(self._lengths > 1e-20, self._lengths, lengths)
         kept = np.minimum(lengths, _CLIP * usual)
-        self._lengths[:], factors = usual + 0.02 * (kept - usual), kept / lengths
-        decay = (1 + math.cos(math.pi * min(self.steps_done / self._task.steps, 1))) / 2
+        self._lengths[busy], factors = (usual + 0.02 * (kept - usual))[busy], kept / lengths
+        decay = (1 + math.cos(math.pi * min(self.steps_done / self.steps, 1))) / 2
         self._updates += 1
         self._scheme, pace = None, decay * min(int(self._updates) / _WARM_UP_UPDATES, 1)
         self._networks.step(factors[:-1] / scales[:-1], pace * self._chosen["learning_rate"])
         if not self._fixed:
             self._shares.optimizer.step(law * factors[-1], pace * self._chosen["law_learning_rate"])
-        self._prices.step(totals, pace, self._task.steps / (self._slots * self._windows))
-
-    def _built(self, finished: bool) -> Scheme:
-        ceilings, law = self._ceilings(), self._start.law or self._task.law
-        schedulers = [
-            PathwiseScheduler(
-                view,
-                self._networks.weights(kind),
-                ceiling if ceiling.tariff[:2] != IDEAL[:2] else None,
-            )
-            for kind, (view, ceiling) in enumerate(zip(self._views, ceilings, strict=True))
-        ]
-        sampler = self._sampler(np.random.default_rng([self._task.seed, self._task.steps]))
-        if not self._fixed:
-            law = SharedLaw(self._shares.table[self._kinds].T, self._shares.thickness)
-            # What a radio loses depends on the law, and the sort knows nothing of that.
-            lossy = any(scheduler.ceiling for scheduler in schedulers)
-            if finished and self._chosen["law_learning_rate"] and not lossy:
-                law = self._sorted(law, schedulers, sampler)
-        tariffs, trims = [ceiling.tariff for ceiling in ceilings], dict[int, Trimmed]()
-        for kind in np.flatnonzero(self._prices.searched.any(1) & finished):
-            slots, index = max(4096, self._slots), self._firsts[kind]
-            count = max(16, min(_TRIMMING_SLOTS, self.steps_done // 2) // slots)
-            cost, windows = (
-                CostCurve(law.curves[index], tariffs[kind]),
-                sampler.windows(kind, slots, count),
-            )
-            trims[index] = trim = trimmed(
-                schedulers[kind], self._terminals[kind], cost, windows, self._edge
-            )
-            schedulers[kind], tariffs[kind] = trim.scheduler, trim.cost.tariff
-        missed = {
-            index: trim.reached * np.where(trim.missed, 1, np.nan)
-            for index, trim in trims.items()
-            if trim.missed.any()
-        }
-        hopeless = any(self._prices.exhausted[self._kinds[index]] for index in missed)
-        return Scheme(
-            [schedulers[kind] for kind in self._kinds],
-            law.with_tariffs(tariffs[kind] for kind in self._kinds),
-            refusal(self._scenario, missed) if hopeless else None,
-        )
-
-    def _sorted(self, law: Law, schedulers: Sequence[PathwiseScheduler], sampler: Sampler) -> Law:
-        count = max(2, min(_SORTED_SLOTS, self.steps_done // 8) // self._slots)
-        rates, gains = np.empty((2, len(self._kinds), count, self._slots))
-        for index, kind in enumerate(self._kinds):
-            arrivals, gains[index] = sampler.windows(kind, self._slots, count)
-            rates[index] = played(schedulers[kind], self._terminals[kind], arrivals, gains[index])
-        weights = [terminal.weight for terminal in self._scenario.terminals]
-        return finished_law(law, weights, rates[..., self._edge :], gains[..., self._edge :])
+        self._prices.step(totals, pace, self.steps / (self._slots * self._windows))
 
 
 def learn_pathwise(
@@ -296,7 +253,7 @@ def learn_pathwise(
         learn_law: If false, the curves of `law` stay as they are.
         learn_prices: If false, so do its prices for the scenario's limits.
         raw: Sample the traces' unrounded readings.
-        hyperparameters: Overrides of `Pathwise.defaults`.
+        hyperparameters: Overrides of `Pathwise.defaults`, whose `width` is 16 here.
 
     Returns:
         The `schedulers` and `law`. A limit that is out of reach is not raised, but named in
@@ -326,7 +283,7 @@ def learn_pathwise(
         start.law or equal_shares(scenario),
         steps,
         seed,
-        hyperparameters or {},
+        {**QUICK, **(hyperparameters or {})},
         rates="real",
         raw=raw,
     )

@@ -31,6 +31,10 @@ class Shares:
         """What one terminal of each kind holds of each layer."""
         return np.asarray((1 - EQUAL_PART) * self._free() + EQUAL_PART / self._counts.sum())
 
+    def favouring(self, favours: Floats) -> "Shares":
+        """A copy in which each kind's logits are higher by its favour."""
+        return Shares(self.optimizer.values + favours[:, None], self.thickness, self._counts[:, 0])
+
     def curves(self) -> list[Curve]:
         """Each kind's curve in the `SharedLaw` of `table`, which takes much longer to build."""
         table = self.table

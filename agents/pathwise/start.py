@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.pathwise.multipliers import limits_of
-from agents.pathwise.scheduler import PathwiseScheduler, View, horizons_for
+from agents.pathwise.network import first_weights
+from agents.pathwise.scheduler import FIXED_FEATURES, PathwiseScheduler, View, Weights, horizons_for
 from agents.pathwise.shares import EQUAL_PART, Shares
 from baselines import Robust
 from macgym import Law, Scenario, Scheduler, SharedLaw, Terminal
@@ -81,15 +82,29 @@ def equal_shares(scenario: Scenario) -> SharedLaw:
     return SharedLaw([np.full(len(scenario), 1 / len(scenario))], 1)
 
 
-def still_fits(scheduler: Scheduler | None, view: View) -> PathwiseScheduler | None:
-    """The scheduler, if it is a network whose scales are near enough to those of `view`."""
-    if not isinstance(scheduler, PathwiseScheduler):
-        return None
-    own = scheduler.view
+def first_networks(
+    samples: Sequence[Sample],
+    earlier: Sequence[Scheduler | None],
+    width: int,
+    generator: np.random.Generator,
+) -> tuple[list[View], list[Weights]]:
+    """For each sample, the earlier network if it still fits, or else one for the robust rate."""
+    views, weights = [sample.view() for sample in samples], []
+    inputs = FIXED_FEATURES + max(len(view.horizons) for view in views)
+    for kind, known in enumerate(earlier):
+        if isinstance(known, PathwiseScheduler) and _near(known.view, views[kind]):
+            views[kind] = known.view
+            weights.append(known.weights)
+        else:
+            weights.append(first_weights(inputs, width, generator))
+    return views, weights
+
+
+def _near(own: View, view: View) -> bool:
     ratios = np.log([own.rate_unit / view.rate_unit, own.log_gain_unit / view.log_gain_unit])
     moved = abs(own.mean_log_gain - view.mean_log_gain) / own.log_gain_unit
     near = np.abs(ratios).max() < math.log(_STALE) and moved < 1.5
-    return scheduler if near and np.array_equal(own.horizons, view.horizons) else None
+    return near and np.array_equal(own.horizons, view.horizons)
 
 
 def first_shares(

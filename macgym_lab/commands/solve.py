@@ -1,21 +1,22 @@
 """macgym solve"""
 
-from dataclasses import asdict
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
-from macgym import LimitError, Scenario, Solution, estimate, solve
-from macgym.solver import RealSolution, real_reachable
-from macgym_lab import describe
+from agents.reference import Reference, default_steps, learn_reference, save_reference
+from agents.store.runs import RunFolder
+from agents.yardsticks import keep_reference, kept_reference
+from macgym import InputError, LimitError, Scenario, limits, solve
+from macgym.errors import unknown
+from macgym.solver import real_reachable
+from macgym.solver.entry import RATES
+from macgym.solver.grid.search import METHODS
+from macgym.solver.real.search import MAX_STATES, MAX_TERMINALS, first_states
 from macgym_lab.commands.inputs import load_scenario
-from macgym_lab.output.console import emit, progress_bar, show
-from macgym_lab.output.tables import Table, dbm_text, facts
-
-_STOPPED = {
-    "work": "The search used up its fixed amount of work; --time-limit searches longer.",
-    "time": "The time limit ended the search. This is the best so far.",
-    "interrupt": "Interrupted. This is the best so far.",
-    "size": "Closing the gap would take more states than the solver's limit.",
-}
+from macgym_lab.describe import solutions
+from macgym_lab.output.console import emit, progress_bar, say, show
+from macgym_lab.output.folders import OutFolder
 
 
 def run(
@@ -26,127 +27,112 @@ def run(
     discount: float | None,
     rows: int,
     as_json: bool,
-    rates: str = "grid",
+    rates: str | None = "grid",
     tolerance: float | None = None,
+    seed: int = 0,
+    out: Path | None = None,
+    force: bool = False,
 ) -> None:
-    """Solve and print the result. The arguments are the command's options."""
+    """Solve and print the result. The arguments are the command's options, or None if not given."""
+    if method not in (*METHODS, "simulated"):
+        raise unknown("method", method, (*METHODS, "simulated"))
+    if rates not in (*RATES, None):
+        raise unknown("rates", rates, RATES)
     scenario = load_scenario(name, step, as_json)
-    options: dict[str, Any] = {"rates": rates, "tolerance": tolerance, "discount": discount}
+    limits.check_scales(scenario)
+    implied = rates is None and scenario.has_radios
+    rates = rates or ("real" if implied or method == "simulated" else "grid")
+    if rates == "real" and (method == "iteropt" or discount is not None):
+        why = ", which has no real radios" if implied else ", not for real rates"
+        raise InputError(f"--method iteropt and --discount are for the grid{why}")
+    if rates == "grid" and method == "simulated":
+        raise InputError("--method simulated is for real rates, not for --rates grid")
+    fits = len(scenario) <= MAX_TERMINALS and first_states(scenario.terminals) <= MAX_STATES
+    simulated = method == "simulated" or (rates == "real" and not fits)
+    if out and not simulated:
+        raise InputError("--out saves a learned scheme, so it needs --method simulated")
+    if out:
+        OutFolder(out)
+        RunFolder(out).check_free(force)
+    if implied:
+        say("The scenario has real radios, so this uses real rates.", as_json)
+    found: solutions.Found
+    if simulated:
+        found = _learned(scenario, tolerance, time_limit, seed, as_json, asked=fits)
+        if out:
+            save_reference(scenario, found, seed, out, force=force)
+    else:
+        options = {"tolerance": tolerance, "discount": discount, "time_limit": time_limit}
+        found = _solved(scenario, method, rates, options, as_json)
+    if as_json:
+        emit(
+            {**solutions.as_dict(scenario, found, tolerance), **({"out": str(out)} if out else {})}
+        )
+        return
+    for table in solutions.tables(scenario, found, tolerance, rows):
+        show(table)
+    if out:
+        say(f"Saved in {out}. agents.load_run opens it.")
+
+
+def _solved(
+    scenario: Scenario, method: str, rates: Any, options: dict[str, Any], as_json: bool
+) -> solutions.Found:
+    if rates == "real" and not (options["time_limit"] or real_reachable(scenario)):
+        say(
+            "The exact solver may need minutes for this. For a quicker bracket, which holds at 95% "
+            "and is no proof, use --method simulated --time-limit 30.",
+            as_json,
+        )
     with progress_bar("solving") as update:
+
+        def report(stage: str, cost: float, bound: float) -> None:
+            update(0, None, f"{stage}, {bound:.7g} to {cost:.7g}")
+
         try:
-            solution = solve(
-                scenario,
-                method,
-                time_limit=time_limit,
-                progress=lambda stage, power, bound: update(
-                    0, None, f"{stage}, {bound:.7g} to {power:.7g}"
-                ),
-                **options,
+            found: solutions.Found = solve(
+                scenario, method, rates=rates, progress=report, **options
             )
         except LimitError as error:
-            if rates == "grid" and real_reachable(scenario):
-                raise LimitError(f"{error} Or use --rates real, which needs no grid.") from None
+            if rates == "grid" and not (scenario.overload or scenario.has_radios):
+                raise LimitError(f"{error} Or use --rates real, which takes any size.") from None
             raise
-    if as_json:
-        emit(_as_dict(solution))
-        return
-    on_grid = isinstance(solution, Solution)
-    for table in _grid_tables(solution, rows) if on_grid else _real_tables(solution, rows):
-        show(table)
+    return found
 
 
-def _watts(scenario: Scenario, power: float) -> float | None:
-    return scenario.link.watts(power) if scenario.link else None
-
-
-def _power_text(scenario: Scenario, power: float, digits: int) -> str:
-    watts = _watts(scenario, power)
-    return f"{power:.{digits}g}" + (f" ({dbm_text(watts)} dBm, {watts:.4g} W)" if watts else "")
-
-
-def _why_stopped(solution: Solution | RealSolution) -> list[str]:
-    reason = None if solution.proved else _STOPPED.get(solution.stopped)
-    return [reason] if reason else []
-
-
-def _grid_tables(solution: Solution, rows: int) -> list[Table]:
-    scenario = solution.scenario
-    entries = {
-        "power": _power_text(scenario, solution.power, 10),
-        "lower bound": f"{solution.lower_bound:.10g}",
-        "proved": f"{'yes' if solution.proved else 'no'}, for the grid of step {scenario.step:g}",
-        "IterOpt": " > ".join(f"{power:.7g}" for power in solution.history),
-        "states": f"{estimate(scenario).states:,.0f}",
-    }
-    notes = [*_why_stopped(solution), "--rates real finds the optimum over all real rates."]
-    return [
-        facts(f"{scenario.name}: {solution.method} on the grid", entries, notes),
-        describe.layers_table(solution.law),
-        *(
-            describe.scheduler_table(scheduler, index, rows)
-            for index, scheduler in enumerate(solution.schedulers if rows else ())
-        ),
-    ]
-
-
-def _real_tables(solution: RealSolution, rows: int) -> list[Table]:
-    scenario = solution.scenario
-    within = "within" if solution.proved else "short of"
-    entries = {
-        "power": _power_text(scenario, solution.power, 7),
-        "lower bound": _power_text(scenario, solution.lower_bound, 7),
-        "max gap": f"{100 * solution.max_gap:.3g}%, {within} the tolerance of "
-        f"{100 * solution.tolerance:g}%",
-        "rounds": str(solution.rounds),
-    }
-    notes = [
-        "These schedulers and this law spend that power. No scheme, at any rates and under any "
-        "law free of outage, spends less than the lower bound.",
-        *_why_stopped(solution),
-    ]
-    samples = describe.sample_play(scenario, solution.schedulers)
-    kind = "optimal" if solution.proved else "best found"
-    return [
-        facts(f"{scenario.name}: {kind} at real rates", entries, notes),
-        describe.shares_table(solution.law, describe.height_in_use(solution.law, samples)),
-        *(
-            describe.sampled_rates_table(sample, index, rows)
-            for index, sample in enumerate(samples if rows else ())
-        ),
-    ]
-
-
-def _as_dict(solution: Solution | RealSolution) -> dict[str, Any]:
-    scenario = solution.scenario
-    if isinstance(solution, Solution):
-        own: dict[str, Any] = {
-            "rates": "grid",
-            "method": solution.method,
-            "step": scenario.step,
-            "history": solution.history,
-            "states": int(estimate(scenario).states),
-            "layers": [layer._asdict() for layer in solution.law.layers],
-        }
-    else:
-        own = {
-            "rates": "real",
-            "max_gap": solution.max_gap,
-            "tolerance": solution.tolerance,
-            "rounds": solution.rounds,
-            "law": solution.law.to_dict(),
-        }
-    return {
-        "scenario": scenario.name,
-        "power": solution.power,
-        "watts": _watts(scenario, solution.power),
-        "lower_bound": solution.lower_bound,
-        "proved": solution.proved,
-        "stopped": solution.stopped,
-        **own,
-        "traces": [
-            {"terminal": index, "key": key, **asdict(report)}
-            for index, terminal in enumerate(scenario.terminals)
-            for key, report in terminal.trace_reports().items()
-        ],
-        "notes": scenario.notes,
-    }
+def _learned(
+    scenario: Scenario,
+    tolerance: float | None,
+    time_limit: float | None,
+    seed: int,
+    as_json: bool,
+    asked: bool,
+) -> Reference:
+    """The scenario's reference: from the cache if that will do, and into it if it is the best."""
+    kept = kept_reference(scenario)
+    if kept and not seed and all(each is None or each > 0 for each in (tolerance, time_limit)):
+        bracket, schedulers = kept
+        found = Reference(
+            bracket, [*schedulers], bracket.law, "finished", default_steps(scenario), True
+        )
+        if not tolerance or found.within(tolerance):
+            return found
+    if not asked:
+        say(
+            "This is past the exact solver, so a scheme is learned and certified. That takes a few "
+            "minutes, once; Ctrl-C gives the best so far.",
+            as_json,
+        )
+    with progress_bar("solving") as update:
+        found = learn_reference(
+            scenario,
+            tolerance=tolerance,
+            time_limit=time_limit,
+            seed=seed,
+            progress=lambda stage: update(0, None, stage),
+        )
+        if found.thorough and not seed and not (kept and kept[0].max_gap <= found.bracket.max_gap):
+            update(0, None, "measuring it for the other commands")
+            with suppress(KeyboardInterrupt):
+                found = found._replace(bracket=keep_reference(scenario, *found[:2]))
+    return found

@@ -1,11 +1,15 @@
 """The flags of `macgym solve`."""
 
+from pathlib import Path
 from typing import Annotated
+
+from typer import Context
 
 from macgym_lab.cli.options import (
     OUTPUT,
     PROBLEM,
     SOLVER,
+    Force,
     Json,
     ScenarioName,
     Step,
@@ -15,13 +19,25 @@ from macgym_lab.cli.options import (
 
 
 def solve(
+    context: Context,
     scenario: ScenarioName,
     rates: Annotated[
-        str, option(PROBLEM, "grid|real", "The optimum on the rate grid, or over all real rates.")
+        str,
+        option(
+            PROBLEM,
+            "grid|real",
+            "The optimum on the rate grid, or over all real rates. Real radios imply real.",
+        ),
     ] = "grid",
     step: Step = None,
     method: Annotated[
-        str, option(SOLVER, "optimal|iteropt", "On the grid: search all laws, or only alternate.")
+        str,
+        option(
+            SOLVER,
+            "optimal|iteropt|simulated",
+            "iteropt only alternates, on the grid. simulated learns a scheme at real rates and "
+            "brackets the optimum at 95%; optimal does so too where the states do not fit.",
+        ),
     ] = "optimal",
     discount: Annotated[
         float | None,
@@ -32,16 +48,26 @@ def solve(
         option(
             SOLVER,
             "FRACTION",
-            "At real rates: stop once the power is this close to the lower bound. Default: 0.001.",
+            "At real rates: stop once the cost is this close to the lower bound. Default: 0.001, "
+            "0.005 with a power limit or other limits, and a fixed amount of work if simulated.",
         ),
     ] = None,
     time_limit: TimeLimit = None,
+    seed: Annotated[int, option(SOLVER, "N", "If simulated: the seed.")] = 0,
     rows: Annotated[
         int, option(OUTPUT, "N", "Show at most this many rows of each scheduler.", min=0)
     ] = 16,
+    out: Annotated[
+        Path | None, option(OUTPUT, "DIR", "If simulated: save the scheme there, as a run.")
+    ] = None,
+    force: Force = False,
     json: Json = False,
 ) -> None:
     """Compute the best law and schedulers. Ctrl-C gives the best so far."""
     from macgym_lab.commands.solve import run
 
-    run(scenario, method, step, time_limit, discount, rows, json, rates, tolerance)
+    source = context.get_parameter_source("rates")
+    asked = rates if source and source.name == "COMMANDLINE" else None
+    run(
+        scenario, method, step, time_limit, discount, rows, json, asked, tolerance, seed, out, force
+    )

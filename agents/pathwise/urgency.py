@@ -1,0 +1,117 @@
+"""The last adjustment of a learned scheduler to its terminal's limits.
+
+Training meets them on average over its last updates, which need not hold for the very last. So an
+*urgency* is added to the network's output, which also raises the price of a limited loss. Near the
+best scheduler, any such nudge trades power for loss or delay at the best rate, to first order.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from agents.pathwise.multipliers import limits_of
+from agents.pathwise.scheduler import ONE, Ceiling, PathwiseScheduler, View, Weights
+from macgym import Terminal
+from macgym.law.curve import Curve
+from macgym.law.slot import CostCurve, Tariff
+from macgym.sources.paths import SamplePath
+from macgym.support.arrays import Bools, Floats
+
+#: The urgencies that are tried in turn, until one meets the limits.
+_URGENCIES = (-0.03, 0.0, 0.03, 0.2, 1.0, 6.0)
+#: How much the logarithm of a searched loss price rises with the urgency.
+_LOSS_PRICE_RISE = 4.0
+
+
+class Kind(NamedTuple):
+    """What was learned for a `terminal` and all that are like it."""
+
+    terminal: Terminal
+    view: View
+    weights: Weights
+    tariff: Tariff
+
+    @property
+    def lossy(self) -> bool:
+        """Whether the radio can lose bits."""
+        return min(self.tariff.max_power, self.tariff.loss_price) < math.inf
+
+    def scheduler(self, curve: Curve) -> PathwiseScheduler:
+        """Its scheduler under a law."""
+        ceiling = Ceiling.of(curve, self.tariff, self.terminal.deadline) if self.lossy else None
+        return PathwiseScheduler(self.view, self.weights, ceiling)
+
+    def hurried(self, urgency: float) -> "Kind":
+        """The same with more urgency."""
+        direct, tariff = self.weights.direct.copy(), self.tariff
+        direct[ONE] += urgency
+        if limits_of(self.terminal)[0] < math.inf:
+            dearer = tariff.loss_price * math.exp(_LOSS_PRICE_RISE * min(urgency, 2))
+            tariff = tariff._replace(loss_price=dearer)
+        return self._replace(weights=self.weights._replace(direct=direct), tariff=tariff)
+
+
+class Trimmed(NamedTuple):
+    """An `urgency`, the loss and delay `reached`, and whether each limit is `missed`."""
+
+    urgency: float
+    reached: Floats
+    missed: Bools
+
+
+def trimmed(
+    kind: Kind, windows: tuple[Floats, Floats], edge: int, curve_at: Callable[[float], Curve]
+) -> Trimmed:
+    """Find the least urgency that meets the limits, with a standard error to spare.
+
+    Args:
+        kind: As trained.
+        windows: Fresh arrivals and gains, with a row for each of at least 16 windows.
+        edge: The slots at the start of a window that only fill the buffer.
+        curve_at: The terminal's curve at each urgency.
+
+    Returns:
+        The urgency. If none is enough it is 0, beside the least loss and delay that were reached.
+    """
+    limits, few = np.array(limits_of(kind.terminal)), len(windows[0]) // 8
+
+    def totals(urgency: float, count: int | None) -> Floats:
+        """The bits that each window loses, carries and gets."""
+        own, curve, rows = kind.hurried(urgency), curve_at(urgency), []
+        scheduler, cost = own.scheduler(curve), CostCurve(curve, own.tariff)
+        for arrivals, gains in zip(windows[0][:count], windows[1][:count], strict=True):
+            rates = scheduler.run(kind.terminal, SamplePath(arrivals, gains))
+            busy = edge + np.flatnonzero(rates[edge:])
+            lost = (rates[busy] - cost.most_sent(gains[busy])).clip(0).sum() if own.lossy else 0
+            carried = np.cumsum(arrivals - rates)[edge:].clip(0).sum()
+            rows.append([lost, carried, arrivals[edge:].sum() + 1e-300])
+        return np.array(rows)
+
+    def shares(rows: Floats) -> Floats:
+        return np.asarray(rows[:, :2].sum(0) / rows[:, 2].sum())
+
+    # All windows give the level, and a few of them how it changes.
+    whole = totals(0, None)
+    level, base = shares(whole), shares(whole[:few])
+    error = (whole[:, :2] - level * whole[:, 2:]).std(0) * len(whole) ** 0.5 / whole[:, 2].sum()
+    seen, spare = {0.0: level}, error / (level + 1e-300)
+
+    def excess(urgency: float) -> float:
+        if urgency not in seen:
+            own = shares(totals(urgency, few))
+            seen[urgency] = np.divide(level * own, base, out=level + own, where=base > 0)
+        return float(np.max(seen[urgency] * (1 + spare) / (limits + 1e-9))) - 1
+
+    # Only a limit that binds is worth relaxing.
+    tried = _URGENCIES[not (-0.2 < excess(0) < 0) :]
+    enough = next((place for place, each in enumerate(tried) if excess(each) <= 0), None)
+    if enough is None:
+        least = np.min(list(seen.values()), axis=0)
+        return Trimmed(0.0, least, least * (1 + spare) > limits)
+    if enough:
+        brentq(excess, tried[enough - 1], tried[enough], xtol=2e-4, rtol=0.02, disp=False)
+    urgency = min(each for each in list(seen) if excess(each) <= 0)
+    return Trimmed(urgency, seen[urgency], np.zeros(2, bool))

@@ -1,0 +1,287 @@
+"""The best scheme that can be learned, with a bracket on the optimum: `solve` at any size."""
+
+import math
+import numbers
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from typing import NamedTuple
+
+from agents.foresight.certificate import certify
+from agents.learner import Task
+from agents.pathwise.finish import Scheme
+from agents.pathwise.learner import QUICK, Pathwise
+from agents.pathwise.start import Start, equal_shares
+from agents.store.records import CurvePoint, Result, Settings
+from agents.store.runs import Run, RunFolder
+from macgym import Bracket, InputError, Law, LimitError, Scenario, Scheduler, evaluate, limits
+from macgym.errors import require_count
+from macgym.scenario import ScenarioLike
+
+HYPERPARAMETERS = {**QUICK, "batch_size": 4096}
+#: The slots that a pass of effort 1 plays, over all terminals that differ, and for each at most.
+_SLOTS, _MOST_STEPS = 48_000_000, 16_000_000
+#: A slot takes twice as long at this deadline.
+_SLOW_DEADLINE = 200
+#: The effort of each pass towards a tolerance.
+_EFFORTS = (0.2, 1.0, 3.0)
+#: The part of the time left that a pass may learn for. The rest is for its certificate.
+_LEARNING_PART = 0.4
+#: The steps between two reports, and the slots for the last touches of a scheme in a hurry.
+_STRIDE = 1 << 17
+#: The effort and the seconds of the certificate that follows Ctrl-C.
+_HASTY = 0.1, 8.0
+_AUDIT_SLOTS = 20_000
+
+Progress = Callable[[str], None]
+
+
+class Reference(NamedTuple):
+    """A learned scheme, and how far from the optimum it can be.
+
+    Args:
+        bracket: Its cost and the bound. They hold at 95%, and are no proof.
+        schedulers: One for each terminal.
+        law: Their law, with the prices that meet the limits.
+        stopped: "finished"; or "work" if a tolerance was not reached, "time" or "interrupt".
+        steps: The slots that each terminal played.
+        thorough: Whether it got at least the default amount of work.
+        seconds: The time that it took.
+    """
+
+    bracket: Bracket
+    schedulers: list[Scheduler]
+    law: Law
+    stopped: str
+    steps: int
+    thorough: bool
+    seconds: float = 0.0
+
+    def within(self, tolerance: float) -> bool:
+        """Whether it meets the limits, and `max_gap` with its interval is at most `tolerance`."""
+        bracket = self.bracket
+        return bracket.meets_limits and bracket.max_gap + bracket.max_gap_ci95 <= tolerance
+
+
+def learn_reference(
+    scenario: ScenarioLike,
+    *,
+    tolerance: float | None = None,
+    time_limit: float | None = None,
+    seed: int = 0,
+    progress: Progress | None = None,
+    law: Law | None = None,
+) -> Reference:
+    """Learn a scheme with `pathwise` and `certify` it. Ctrl-C gives the best so far.
+
+    The work is counted, so the result repeats unless the time limit or Ctrl-C cuts it short. The
+    certificate's draws are not those that the scheme learned from.
+
+    Args:
+        scenario: A `Scenario`, a built-in name or a path, of any size.
+        tolerance: Make up to three passes of rising length, each going on from the last, and stop
+            once `max_gap` with its interval is this small. By default there is one pass.
+        time_limit: Fit the work into about this many seconds.
+        seed: Fixes every draw.
+        progress: Called with what is being worked on.
+        law: Keep this law and its prices, and learn only the schedulers. The bracket's
+            `terminal_bounds` then bound each terminal under it.
+
+    Returns:
+        The `Reference`.
+
+    Raises:
+        InputError: An argument is out of range.
+        LimitError: No scheme was found that meets the scenario's limits, or powers overflow.
+
+    Example:
+        >>> import agents
+        >>> found = agents.learn_reference("patient", tolerance=0.05)  # doctest: +SKIP
+        >>> found.bracket.max_gap < 0.05  # doctest: +SKIP
+        True
+    """
+    scenario = Scenario.load(scenario).stated
+    require_count("seed", seed, least=0)
+    for name, limit in {"time limit": time_limit, "tolerance": tolerance}.items():
+        if limit is not None and not (isinstance(limit, numbers.Real) and float(limit) > 0):
+            raise InputError(f"the {name} must be positive, not {limit!r}")
+    limits.check_scales(scenario)
+    start = Start(None, law and law.on(scenario), learn_law=not law, learn_prices=not law)
+    with _interrupts() as interrupted:
+        search = _Search(scenario, start, time_limit, progress or (lambda stage: None), interrupted)
+        for number, effort in enumerate(_EFFORTS if tolerance else [1.0]):
+            found = search.make_pass(effort, len(_EFFORTS) * seed + number)
+            if found.stopped != "finished" or (tolerance and found.within(tolerance)):
+                return found
+    return found._replace(stopped="work") if tolerance else found
+
+
+def default_steps(scenario: Scenario) -> int:
+    """The slots that each terminal plays in a pass of the default length."""
+    kinds = {terminal.key: terminal for terminal in scenario.terminals}.values()
+    weight = sum(1 + terminal.deadline / _SLOW_DEADLINE for terminal in kinds)
+    return int(min(_SLOTS / weight, _MOST_STEPS))
+
+
+def save_reference(
+    scenario: Scenario, found: Reference, seed: int, out: str | os.PathLike[str], *, force: bool
+) -> None:
+    """Save a scheme as a finished run of `pathwise`, which `load_run` opens.
+
+    Raises:
+        InputError: `out` is in use, and `force` does not allow replacing what is there.
+    """
+    bracket, folder = found.bracket, RunFolder(out)
+    folder.check_free(force)
+    audit = evaluate(scenario, found.schedulers, found.law, slots=_AUDIT_SLOTS, rates="real")
+    point = CurvePoint(
+        found.steps,
+        bracket.power,
+        None,
+        False,
+        bracket.ci95,
+        found.seconds,
+        None,
+        bracket.cost,
+        bracket.meets_limits,
+    )
+    result = Result(
+        **asdict(point),
+        optimum=None,
+        proved=None,
+        iteropt=None,
+        outages=audit.outages,
+        late=audit.late,
+        lower_bound=bracket.lower_bound,
+        lower_bound_kind=bracket.kind,
+        lower_bound_ci95=bracket.lower_bound_ci95,
+        no_optimum="The optimum was bracketed by simulation.",
+        law_from="learned",
+        watts=scenario.link.watts(bracket.power) if scenario.link else None,
+        cost_ci95=bracket.cost_ci95,
+        terminals=[each.to_dict() for each in bracket.terminals],
+        bound_gap=bracket.max_gap,
+        bound_gap_ci95=bracket.max_gap_ci95,
+    )
+    settings = Settings(
+        "pathwise", seed, found.steps, hyperparameters=HYPERPARAMETERS, rates="real"
+    )
+    folder.start(Run(scenario, settings, found.law))
+    run = Run(scenario, settings, found.law, found.schedulers, [point], result)
+    folder.save(run, [{}] * len(scenario))
+
+
+class _Search:
+    """Passes of learning and certifying, each going on from the one before."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        start: Start,
+        time_limit: float | None,
+        progress: Progress,
+        interrupted: Callable[[], bool],
+    ) -> None:
+        self._scenario, self._start = scenario, start
+        self._progress, self._interrupted = progress, interrupted
+        self._began = time.monotonic()
+        self._end = self._began + (time_limit or math.inf)
+        self._last: Reference | None = None
+        #: How long a pass of effort 1 is expected to take.
+        self._pace = 0.0
+
+    def make_pass(self, effort: float, seed: int) -> Reference:
+        """Learn and certify. If that is cut short, a finished pass before it stands."""
+        last, began = self._last, time.monotonic()
+        # A pass that is squeezed into much less than its time would gain nothing on the last.
+        if last and self._end - began < self._pace * effort / 3:
+            return last._replace(stopped="time")
+        planned = round(effort * default_steps(self._scenario))
+        scheme, steps = self._learn(planned, seed)
+        if scheme.refusal and not self._interrupted():
+            raise LimitError(scheme.refusal)
+        bracket = self._certify(scheme, effort, seed)
+        stopped = "time" if steps < planned or time.monotonic() > self._end else "finished"
+        if bracket is None:
+            if last:
+                return last._replace(stopped="interrupt")
+            self._progress("interrupted: a quick certificate of the scheme so far")
+            stopped, (haste, seconds) = "interrupt", _HASTY
+            bracket = certify(self._scenario, *scheme[:2], seed, effort=haste, time_limit=seconds)
+        steps += last.steps if last else 0
+        thorough = stopped == "finished" and effort >= 1
+        self._last = Reference(
+            bracket,
+            scheme.schedulers,
+            scheme.law,
+            stopped,
+            steps,
+            thorough,
+            time.monotonic() - self._began,
+        )
+        self._start = self._start._replace(schedulers=scheme.schedulers, law=scheme.law)
+        self._pace = (time.monotonic() - began) / effort
+        return self._last
+
+    def _learn(self, steps: int, seed: int) -> tuple[Scheme, int]:
+        scenario, now = self._scenario, time.monotonic()
+        end = now + _LEARNING_PART * (self._end - now)
+        self._report("starting to learn")
+        task = Task(scenario, 0, equal_shares(scenario), steps, seed, HYPERPARAMETERS, rates="real")
+        learner = Pathwise(task, self._start)
+        learner.advance(1, [seed, 0])  # This may have to compile, so it is not timed.
+        began, stride = time.monotonic(), _STRIDE
+        while learner.steps_done < learner.steps and not self._interrupted():
+            self._report(f"learning, {learner.steps_done / learner.steps:.0%}")
+            done = learner.steps_done
+            learner.advance(min(done + stride, learner.steps), [seed, done])
+            now, done = time.monotonic(), learner.steps_done
+            if now + (now - began) * (steps - done) / done > end:
+                learner.steps = max(done, int(done * (end - began) / (now - began)))
+        self._report("last touches")
+        return learner.scheme(_STRIDE if self._interrupted() else None), learner.steps_done
+
+    def _certify(self, scheme: Scheme, effort: float, seed: int) -> Bracket | None:
+        """The bracket, or None after Ctrl-C."""
+
+        def report(done: float, total: float, stage: str) -> None:
+            if self._interrupted():
+                raise KeyboardInterrupt
+            self._report(f"certifying, {done / total:.0%}: {stage}")
+
+        left = None if self._end == math.inf else max(self._end - time.monotonic(), 1.0)
+        try:
+            report(0, 1, "starting")
+            return certify(
+                self._scenario, *scheme[:2], seed, effort=effort, time_limit=left, progress=report
+            )
+        except KeyboardInterrupt:
+            return None
+
+    def _report(self, stage: str) -> None:
+        gap = f"gap {self._last.bracket.max_gap:.2%} so far; " if self._last else ""
+        self._progress(gap + stage)
+
+
+@contextmanager
+def _interrupts() -> Iterator[Callable[[], bool]]:
+    """Note the first Ctrl-C, so that it cannot break into an update. The second one is raised."""
+    noted = threading.Event()
+
+    def note(*_: object) -> None:
+        noted.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    ours = usual and threading.current_thread() is threading.main_thread()
+    if ours:
+        signal.signal(signal.SIGINT, note)
+    try:
+        yield noted.is_set
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

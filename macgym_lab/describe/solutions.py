@@ -1,0 +1,222 @@
+"""What `macgym solve` found, as tables and as plain data."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+from agents.reference import Reference
+from macgym import (
+    Law,
+    Scenario,
+    Scheduler,
+    SharedLaw,
+    Solution,
+    TerminalFigures,
+    estimate,
+    evaluate,
+)
+from macgym.solver import RealSolution
+from macgym_lab.describe.laws import height_in_use, layers_table, shares_table
+from macgym_lab.describe.schedulers import sample_play, sampled_rates_table, scheduler_table
+from macgym_lab.describe.terminals import terminals_table
+from macgym_lab.output.tables import Table, dbm_text, facts
+
+_STOPPED = {
+    "work": "The search used up its fixed amount of work; --time-limit searches longer.",
+    "time": "The time limit ended the search. This is the best so far.",
+    "interrupt": "Interrupted. This is the best so far.",
+    "size": "Closing the gap would take more states than the solver's limit. --method simulated "
+    "needs no states.",
+}
+_SIMULATED = (
+    "This bracket comes from a simulation: it holds at 95%, and is no proof. The learned "
+    "schedulers and law reach the upper end. No scheme that cannot see ahead, at any rates and "
+    "under any law free of outage, gets below the lower bound."
+)
+
+Found = Solution | RealSolution | Reference
+
+
+def tables(scenario: Scenario, found: Found, tolerance: float | None, rows: int) -> list[Table]:
+    """The figures, the law and the schedulers.
+
+    Args:
+        scenario: What was solved.
+        found: The result.
+        tolerance: The one that the user gave, if any.
+        rows: The most rows to show of each scheduler.
+
+    Returns:
+        The tables, in the order in which to show them.
+    """
+    if isinstance(found, Solution):
+        return _grid_tables(found, rows)
+    if isinstance(found, RealSolution):
+        head, terminals = _real_facts(found), _terminals(found)
+    else:
+        head, terminals = _simulated_facts(scenario, found, tolerance), found.bracket.terminals
+    scheme = _scheme_tables(scenario.stated, found.schedulers, found.law, rows)
+    return [head, terminals_table(scenario, terminals), *scheme]
+
+
+def _watts(scenario: Scenario, power: float) -> float | None:
+    return scenario.link.watts(power) if scenario.link else None
+
+
+def _power_text(scenario: Scenario, power: float, digits: int, width: str = "") -> str:
+    watts = _watts(scenario, power)
+    return f"{power:.{digits}g}{width}" + (
+        f" ({dbm_text(watts)} dBm, {watts:.4g} W)" if watts else ""
+    )
+
+
+def _why_stopped(solution: Solution | RealSolution) -> list[str]:
+    reason = None if solution.proved else _STOPPED.get(solution.stopped)
+    return [reason] if reason else []
+
+
+def _grid_tables(solution: Solution, rows: int) -> list[Table]:
+    scenario = solution.scenario
+    entries = {
+        "power": _power_text(scenario, solution.power, 10),
+        "lower bound": f"{solution.lower_bound:.10g}",
+        "proved": f"{'yes' if solution.proved else 'no'}, for the grid of step {scenario.step:g}",
+        "IterOpt": " > ".join(f"{power:.7g}" for power in solution.history),
+        "states": f"{estimate(scenario).states:,.0f}",
+    }
+    notes = [*_why_stopped(solution), "--rates real finds the optimum over all real rates."]
+    return [
+        facts(f"{scenario.name}: {solution.method} on the grid", entries, notes),
+        layers_table(solution.law),
+        *(
+            scheduler_table(scheduler, index, rows)
+            for index, scheduler in enumerate(solution.schedulers if rows else ())
+        ),
+    ]
+
+
+def _real_facts(solution: RealSolution) -> Table:
+    scenario, within = solution.scenario, "within" if solution.proved else "short of"
+    priced = solution.cost != solution.power
+    entries = {
+        "power": _power_text(scenario, solution.power, 7),
+        **({"cost": _power_text(scenario, solution.cost, 7)} if priced else {}),
+        "lower bound": _power_text(scenario, solution.lower_bound, 7),
+        "max gap": f"{100 * solution.max_gap:.3g}%, {within} the tolerance of "
+        f"{100 * solution.tolerance:g}%",
+        "rounds": str(solution.rounds),
+    }
+    notes = [
+        "These schedulers and this law spend that power. No scheme, at any rates and under any "
+        "law free of outage, spends less than the lower bound.",
+        *_radio_notes(scenario, priced),
+        *_why_stopped(solution),
+    ]
+    kind = "optimal" if solution.proved else "best found"
+    return facts(f"{scenario.name}: {kind} at real rates", entries, notes)
+
+
+def _simulated_facts(scenario: Scenario, found: Reference, tolerance: float | None) -> Table:
+    bracket, priced = found.bracket, found.bracket.cost != found.bracket.power
+
+    def figure(value: float, ci95: float) -> str:
+        return _power_text(scenario, value, 5, f" ± {ci95:.2g}")
+
+    gap = f"{100 * bracket.max_gap:.2f}% ± {100 * bracket.max_gap_ci95:.2f}"
+    if tolerance:
+        within = "within" if found.within(tolerance) else "short of"
+        gap += f", {within} the tolerance of {100 * tolerance:g}%"
+    entries = {
+        "power": figure(bracket.power, bracket.ci95),
+        **({"cost": figure(bracket.cost, bracket.cost_ci95)} if priced else {}),
+        "lower bound": figure(bracket.lower_bound, bracket.lower_bound_ci95),
+        "max gap": gap,
+    }
+    notes = [_SIMULATED, *_radio_notes(scenario, priced)]
+    if not bracket.meets_limits:
+        notes.append("This scheme misses a limit, so the optimum can lie above it.")
+    if found.stopped in ("time", "interrupt"):
+        notes.append(_STOPPED[found.stopped])
+    return facts(f"{scenario.name}: best learned at real rates", entries, notes)
+
+
+def _radio_notes(scenario: Scenario, priced: bool) -> list[str]:
+    notes = {
+        "The cost adds the prices of lost and waiting bits; bound and gap refer to it.": priced,
+        "The bound is for the schemes that meet the limits.": scenario.has_limits,
+    }
+    return [note for note, applies in notes.items() if applies]
+
+
+def _terminals(solution: RealSolution) -> Sequence[TerminalFigures]:
+    return evaluate(solution.scenario, solution.schedulers, solution.law).terminals
+
+
+def _scheme_tables(
+    scenario: Scenario, schedulers: Sequence[Scheduler], law: Law, rows: int
+) -> list[Table]:
+    assert isinstance(law, SharedLaw)
+    samples = sample_play(scenario, schedulers)
+    own = (sampled_rates_table(sample, index, rows) for index, sample in enumerate(samples))
+    return [shares_table(law, height_in_use(law, samples)), *(own if rows else ())]
+
+
+def as_dict(scenario: Scenario, found: Found, tolerance: float | None) -> dict[str, Any]:
+    """The object that --json prints.
+
+    Args:
+        scenario: What was solved.
+        found: The result.
+        tolerance: The one that the user gave, if any.
+
+    Returns:
+        Plain data.
+    """
+    if isinstance(found, Solution):
+        own: dict[str, Any] = {
+            "rates": "grid",
+            "method": found.method,
+            "step": scenario.step,
+            "history": found.history,
+            "states": int(estimate(scenario).states),
+            "layers": [layer._asdict() for layer in found.law.layers],
+        }
+    elif isinstance(found, RealSolution):
+        own = {
+            "rates": "real",
+            "method": "optimal",
+            "cost": found.cost,
+            "max_gap": found.max_gap,
+            "lower_bound_kind": "real",
+            "tolerance": found.tolerance,
+            "rounds": found.rounds,
+            "terminals": [each.to_dict() for each in _terminals(found)],
+            "law": found.law.to_dict(),
+        }
+    else:
+        own = {
+            "rates": "real",
+            "method": "simulated",
+            **found.bracket.to_dict(),
+            "lower_bound_ci95": found.bracket.lower_bound_ci95,
+            "meets_limits": found.bracket.meets_limits,
+            "tolerance": tolerance,
+            "rounds": None,
+        }
+        own["lower_bound_kind"] = own.pop("kind")
+    figures = found.bracket if isinstance(found, Reference) else found
+    return {
+        "scenario": scenario.name,
+        "power": figures.power,
+        "watts": _watts(scenario, figures.power),
+        "lower_bound": figures.lower_bound,
+        "proved": not isinstance(found, Reference) and found.proved,
+        "stopped": found.stopped,
+        **own,
+        "traces": [
+            {"terminal": index, "key": key, **asdict(report)}
+            for index, terminal in enumerate(scenario.terminals)
+            for key, report in terminal.trace_reports().items()
+        ],
+        "notes": scenario.notes,
+    }
