@@ -3,16 +3,13 @@
 import math
 import numbers
 import os
-import signal
-import threading
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import NamedTuple
 
 from agents.foresight.certificate import certify
 from agents.learner import Task
+from agents.loops.patience import Patience, patience
 from agents.pathwise.finish import Scheme
 from agents.pathwise.learner import QUICK, Pathwise
 from agents.pathwise.start import Start, equal_shares
@@ -22,7 +19,9 @@ from macgym import Bracket, InputError, Law, LimitError, Scenario, Scheduler, ev
 from macgym.errors import require_count
 from macgym.scenario import ScenarioLike
 
-HYPERPARAMETERS = {**QUICK, "batch_size": 4096}
+#: Scales all the work.
+EFFORT = 1.0
+HYPERPARAMETERS = {**QUICK, "batch_size": 4096, "law_learning_rate": 0.1}
 #: The slots that a pass of effort 1 plays, over all terminals that differ, and for each at most.
 _SLOTS, _MOST_STEPS = 48_000_000, 16_000_000
 #: A slot takes twice as long at this deadline.
@@ -35,6 +34,7 @@ _LEARNING_PART = 0.4
 _STRIDE = 1 << 17
 #: The effort and the seconds of the certificate that follows Ctrl-C.
 _HASTY = 0.1, 8.0
+_LEAST_SECONDS = 2.0
 _AUDIT_SLOTS = 20_000
 
 Progress = Callable[[str], None]
@@ -85,7 +85,7 @@ def learn_reference(
         scenario: A `Scenario`, a built-in name or a path, of any size.
         tolerance: Make up to three passes of rising length, each going on from the last, and stop
             once `max_gap` with its interval is this small. By default there is one pass.
-        time_limit: Fit the work into about this many seconds.
+        time_limit: Fit the work into about this many seconds, besides the first use's compiling.
         seed: Fixes every draw.
         progress: Called with what is being worked on.
         law: Keep this law and its prices, and learn only the schedulers. The bracket's
@@ -111,8 +111,8 @@ def learn_reference(
             raise InputError(f"the {name} must be positive, not {limit!r}")
     limits.check_scales(scenario)
     start = Start(None, law and law.on(scenario), learn_law=not law, learn_prices=not law)
-    with _interrupts() as interrupted:
-        search = _Search(scenario, start, time_limit, progress or (lambda stage: None), interrupted)
+    with patience(time_limit) as clock:
+        search = _Search(scenario, start, clock, progress)
         for number, effort in enumerate(_EFFORTS if tolerance else [1.0]):
             found = search.make_pass(effort, len(_EFFORTS) * seed + number)
             if found.stopped != "finished" or (tolerance and found.within(tolerance)):
@@ -124,7 +124,7 @@ def default_steps(scenario: Scenario) -> int:
     """The slots that each terminal plays in a pass of the default length."""
     kinds = {terminal.key: terminal for terminal in scenario.terminals}.values()
     weight = sum(1 + terminal.deadline / _SLOW_DEADLINE for terminal in kinds)
-    return int(min(_SLOTS / weight, _MOST_STEPS))
+    return max(int(EFFORT * min(_SLOTS / weight, _MOST_STEPS)), 100)
 
 
 def save_reference(
@@ -179,109 +179,79 @@ class _Search:
     """Passes of learning and certifying, each going on from the one before."""
 
     def __init__(
-        self,
-        scenario: Scenario,
-        start: Start,
-        time_limit: float | None,
-        progress: Progress,
-        interrupted: Callable[[], bool],
+        self, scenario: Scenario, start: Start, clock: Patience, progress: Progress | None
     ) -> None:
-        self._scenario, self._start = scenario, start
-        self._progress, self._interrupted = progress, interrupted
-        self._began = time.monotonic()
-        self._end = self._began + (time_limit or math.inf)
+        self._scenario, self._start, self._clock, self._progress = scenario, start, clock, progress
         self._last: Reference | None = None
         #: How long a pass of effort 1 is expected to take.
         self._pace = 0.0
 
     def make_pass(self, effort: float, seed: int) -> Reference:
-        """Learn and certify. If that is cut short, a finished pass before it stands."""
-        last, began = self._last, time.monotonic()
+        """Learn and certify. If Ctrl-C cuts that short, a finished pass before it stands."""
+        last, clock, began = self._last, self._clock, self._clock.used
         # A pass that is squeezed into much less than its time would gain nothing on the last.
-        if last and self._end - began < self._pace * effort / 3:
+        if last and clock.left < self._pace * effort / 3:
             return last._replace(stopped="time")
         planned = round(effort * default_steps(self._scenario))
         scheme, steps = self._learn(planned, seed)
-        if scheme.refusal and not self._interrupted():
+        if scheme.refusal and not clock.interrupted:
             raise LimitError(scheme.refusal)
-        bracket = self._certify(scheme, effort, seed)
-        stopped = "time" if steps < planned or time.monotonic() > self._end else "finished"
+        bracket = self._certify(scheme, effort * EFFORT, seed)
+        stopped = (
+            "time" if steps < planned or clock.left < 0.25 * (clock.used - began) else "finished"
+        )
         if bracket is None:
             if last:
                 return last._replace(stopped="interrupt")
-            self._progress("interrupted: a quick certificate of the scheme so far")
+            self._report("interrupted, so certifying quickly; Ctrl-C again gives up")
             stopped, (haste, seconds) = "interrupt", _HASTY
-            bracket = certify(self._scenario, *scheme[:2], seed, effort=haste, time_limit=seconds)
-        steps += last.steps if last else 0
-        thorough = stopped == "finished" and effort >= 1
-        self._last = Reference(
-            bracket,
-            scheme.schedulers,
-            scheme.law,
-            stopped,
-            steps,
-            thorough,
-            time.monotonic() - self._began,
-        )
+            bracket = certify(
+                self._scenario, *scheme[:2], seed, effort=haste * EFFORT, time_limit=seconds
+            )
+        steps, thorough = steps + (last.steps if last else 0), stopped == "finished" and effort >= 1
+        self._last = Reference(bracket, *scheme[:2], stopped, steps, thorough, clock.used)
         self._start = self._start._replace(schedulers=scheme.schedulers, law=scheme.law)
-        self._pace = (time.monotonic() - began) / effort
+        self._pace = (clock.used - began) / effort
         return self._last
 
     def _learn(self, steps: int, seed: int) -> tuple[Scheme, int]:
-        scenario, now = self._scenario, time.monotonic()
-        end = now + _LEARNING_PART * (self._end - now)
+        scenario, clock = self._scenario, self._clock
         self._report("starting to learn")
         task = Task(scenario, 0, equal_shares(scenario), steps, seed, HYPERPARAMETERS, rates="real")
         learner = Pathwise(task, self._start)
-        learner.advance(1, [seed, 0])  # This may have to compile, so it is not timed.
-        began, stride = time.monotonic(), _STRIDE
-        while learner.steps_done < learner.steps and not self._interrupted():
-            self._report(f"learning, {learner.steps_done / learner.steps:.0%}")
-            done = learner.steps_done
-            learner.advance(min(done + stride, learner.steps), [seed, done])
-            now, done = time.monotonic(), learner.steps_done
-            if now + (now - began) * (steps - done) / done > end:
-                learner.steps = max(done, int(done * (end - began) / (now - began)))
+        began, allowed = clock.used, _LEARNING_PART * clock.left
+        while learner.steps_done < learner.steps and not clock.interrupted:
+            learner.advance(
+                min(learner.steps_done + _STRIDE, learner.steps), [seed, learner.steps_done]
+            )
+            affordable = learner.steps_done * allowed / (clock.used - began)
+            learner.steps = int(min(steps, max(affordable, learner.steps_done)))
+            self._report(f"learning, {min(learner.steps_done / learner.steps, 1):.0%}")
         self._report("last touches")
-        return learner.scheme(_STRIDE if self._interrupted() else None), learner.steps_done
+        return learner.scheme(_STRIDE if clock.interrupted else None), learner.steps_done
 
     def _certify(self, scheme: Scheme, effort: float, seed: int) -> Bracket | None:
         """The bracket, or None after Ctrl-C."""
+        clock, compiled = self._clock, self._clock.compiled
 
         def report(done: float, total: float, stage: str) -> None:
-            if self._interrupted():
+            if clock.interrupted:
                 raise KeyboardInterrupt
             self._report(f"certifying, {done / total:.0%}: {stage}")
 
-        left = None if self._end == math.inf else max(self._end - time.monotonic(), 1.0)
+        left = max(clock.left, _LEAST_SECONDS) if clock.left < math.inf else None
         try:
             report(0, 1, "starting")
-            return certify(
+            bracket = certify(
                 self._scenario, *scheme[:2], seed, effort=effort, time_limit=left, progress=report
             )
         except KeyboardInterrupt:
             return None
+        if left and clock.compiled - compiled > left / 4 and clock.left > left / 2:
+            return self._certify(scheme, effort, seed) or bracket  # Compiling took up its time.
+        return bracket
 
     def _report(self, stage: str) -> None:
-        gap = f"gap {self._last.bracket.max_gap:.2%} so far; " if self._last else ""
-        self._progress(gap + stage)
-
-
-@contextmanager
-def _interrupts() -> Iterator[Callable[[], bool]]:
-    """Note the first Ctrl-C, so that it cannot break into an update. The second one is raised."""
-    noted = threading.Event()
-
-    def note(*_: object) -> None:
-        noted.set()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    ours = usual and threading.current_thread() is threading.main_thread()
-    if ours:
-        signal.signal(signal.SIGINT, note)
-    try:
-        yield noted.is_set
-    finally:
-        if ours:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+        if self._progress:
+            gap = f"gap {self._last.bracket.max_gap:.2%} so far; " if self._last else ""
+            self._progress(gap + stage)

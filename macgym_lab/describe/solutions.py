@@ -1,5 +1,6 @@
 """What `macgym solve` found, as tables and as plain data."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
@@ -133,6 +134,8 @@ def _simulated_facts(scenario: Scenario, found: Reference, tolerance: float | No
         "max gap": gap,
     }
     notes = [_SIMULATED, *_radio_notes(scenario, priced)]
+    if bracket.max_gap == math.inf:
+        entries.update({"lower bound": "0", "max gap": "unknown"})
     if not bracket.meets_limits:
         notes.append("This scheme misses a limit, so the optimum can lie above it.")
     if found.stopped in ("time", "interrupt"):
