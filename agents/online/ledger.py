@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from macgym import Law, Scenario, Scheduler
 from macgym.law import count_outages
 from macgym.scoring.evaluation import count_late, spending
 from macgym.scoring.figures import TerminalFigures, queue_along, simulated_figures
+from macgym.scoring.uncertainty import terminal_interval
 from macgym.sources.paths import SamplePath
 from macgym.support.arrays import Floats
 
@@ -57,10 +59,11 @@ class Ledger:
             outages += count_outages(np.ascontiguousarray(spent.sent), spent.received)
         costs, figures = powers.copy(), []
         for index, (terminal, path) in enumerate(zip(scenario.terminals, paths, strict=True)):
-            own = rates[index], powers[index], lost[index]
-            carried = queue_along(path.arrivals, rates[index], terminal.deadline)[0]
-            costs[index] += terminal.radio.charges(lost[index], carried)
-            figures.append(simulated_figures(terminal, path, *own, float(powers[index].mean())))
+            queue = queue_along(path.arrivals, rates[index], terminal.deadline)
+            costs[index] += terminal.radio.charges(lost[index], queue[0])
+            own = float(powers[index].mean()), powers[index], path.arrivals, lost[index]
+            interval = partial(terminal_interval, terminal, path)
+            figures.append(simulated_figures(terminal, *own, *queue, interval))
         weights = np.array([terminal.weight for terminal in scenario.terminals])
         laws, late = [(t.slots.start, t.law) for t in terms], count_late(scenario, paths, rates)
         return cls(rates, laws, weights @ costs, weights @ powers, figures, outages, late)

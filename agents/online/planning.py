@@ -18,6 +18,8 @@ _WORK = 200_000_000
 _ESTIMATE_ERROR, _ROUGHEST = 10.0, 0.05
 #: The steps of a learned plan: so many for each slot since the last, within these limits.
 _STEPS_PER_SLOT, _LEAST_STEPS, _MOST_STEPS = 1000, 50_000, 2_000_000
+#: More terminals than this share the steps of so many.
+_FULL_TERMINALS = 6
 
 
 def equal_shares(terminals: Sequence[Terminal]) -> Law:
@@ -60,7 +62,7 @@ class Planner:
         draws = min(summary.draws for pair in summaries for summary in pair)
         tolerance = max(min(_ESTIMATE_ERROR / draws, _ROUGHEST), default_tolerance(estimate))
         steps = int(np.clip(_STEPS_PER_SLOT * (slot - self._slot), _LEAST_STEPS, _MOST_STEPS))
-        self._slot = slot
+        steps, self._slot = steps * _FULL_TERMINALS // max(len(estimate), _FULL_TERMINALS), slot
         # A few unlucky draws can put a limit out of reach. The last plan is as safe as ever.
         with suppress(LimitError):
             if (

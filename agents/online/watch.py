@@ -11,13 +11,14 @@ from agents.online.summaries import MAX_DRAWS, Summary
 from macgym.sources import fitting
 
 #: A plan is renewed when the draws behind it have grown by this factor.
-GROWTH = 2.0
-FIRST = 4
+_GROWTH, _LEAST_WAIT = 2.0, 4
 #: The latest draws are tested for a change this often, and longer stretches ever less often.
 _CHECK_EVERY, _CHECKED = 16, 128
 #: A value is a surprise if it is off by this factor from all that the last summary stood for.
 _SURPRISE = 1.15
 
+#: Up to this many values each get a level. More are lumped, as those of a trace are.
+_EXACT_VALUES = 12
 #: A source of more values than this is a recording. Those wander and come back, and forgetting
 #: their rare extremes is dear, so a change in one takes this many times the evidence.
 _RECORDED_VALUES, _DOUBT = 24, 30.0
@@ -33,6 +34,7 @@ class SourceWatch:
 
     def __init__(self, is_gain: bool, memory: int | None = None) -> None:
         self._levels_of = fitting.gain_levels if is_gain else fitting.arrival_levels
+        self._lumps = fitting.GAIN_LEVELS if is_gain else fitting.ARRIVAL_LEVELS
         self._memory = min(memory or MAX_DRAWS, MAX_DRAWS)
         self._draws: deque[float] = deque(maxlen=self._memory)
         #: The labels of the same draws, by the levels of the last summary.
@@ -62,17 +64,18 @@ class SourceWatch:
         draws, start = np.array(self._draws), -1
         self._doubt = _DOUBT if len(np.unique(draws)) > _RECORDED_VALUES else 1.0
         while start:
-            levels, labels = self._levels_of(draws)
+            few = len(np.unique(draws)) <= _EXACT_VALUES
+            levels, labels = self._levels_of(draws, _EXACT_VALUES if few else self._lumps)
             draws = draws[(start := last_change(labels, self._doubt)) :]
         self._draws, self._labels = deque(draws.tolist(), self._memory), labels.tolist()
         members = (draws[labels == label] for label in range(len(levels)))
         ranges = np.array([(own.min(), own.max()) for own in members])
         levels = np.clip(levels, *ranges.T)  # A mean of equal values must not drift.
         self._borders = ((ranges[:-1, 1] + ranges[1:, 0]) / 2).tolist()
-        if len(levels) < len(np.unique(draws)):  # Levels that lump values cover what lies between.
+        if not few:  # Levels that lump values cover what lies between.
             ranges[1:, 0], ranges[:-1, 1] = 0.0, math.inf
         self._known = (ranges * [1 / _SURPRISE, _SURPRISE]).tolist()
-        self._due = self._seen + max(int((GROWTH - 1) * len(draws)), FIRST)
+        self._due = self._seen + max(int((_GROWTH - 1) * len(draws)), _LEAST_WAIT)
         return Summary.of(levels, labels)
 
 
