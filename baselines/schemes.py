@@ -162,7 +162,7 @@ def _grid_tdma(scenario: Scenario, law: TdmaLaw) -> Scheme:
 def _real_tdma(request: _Request, shares: Sequence[float] | None = None) -> Scheme:
     """Fixed shares with the best schedulers: the solver's, or else the best that are found."""
     law = request.tdma(shares)
-    note = f"shares {listed(law.shares, '.3g')}" if shares else "equal shares"
+    note = f"shares {listed(law.shares, '.1%')}" if shares else "equal shares"
     if request.answerable:
         with suppress(LimitError):  # A row that misses its limits still shows by how much.
             return _answering(request.scenario, law, note)

@@ -203,7 +203,8 @@ def _named_row(name: str, yardstick: Yardstick, beta: float | None, learn: Learn
     if name == CLAIRVOYANT:
         where = " on these slots" if yardstick.recorded else ""
         note = f"bounds every scheduler and fixed law{where}"
-        return Row.of(name, Measured(yardstick.clairvoyant, yardstick), note, bound=True)
+        row = Row.of(name, Measured(yardstick.clairvoyant, yardstick), note, bound=True)
+        return replace(row, bound_gap_ci95=0.0) if yardstick.bound.kind == name else row
     if name == "dd" and yardstick.measured_dd:
         return Row.of(name, yardstick.measured_dd, yardstick.dd.note)
     if name == _REAL_OPTIMAL and not yardstick.reference:

@@ -31,6 +31,7 @@ TUNING_SAMPLE_SET = 1
 TUNING_SLOTS = 100_000
 #: Losses are rare, so the last prices are set on a path this many times longer.
 _LONGER = 5
+_REFUSAL_SLOTS = 2_000_000
 _SEARCH_SLOTS = 40_000
 _LAYERS, _LIMITED_LAYERS = 12, 8
 _ITERATIONS = 14
@@ -154,23 +155,25 @@ def simulated_law(scenario: Scenario) -> SharedLaw:
     def search() -> Law:
         trials = _trials(scenario, DdRule(), tuning_paths(scenario))
         fit = _best(_settled(trials, each.law, each, 0) for each in _search(trials, [], True))
-        if missed := _out_of_reach(scenario, trials, fit):
+        if missed := _out_of_reach(scenario, fit):
             raise out_of_reach(scenario, missed)
         return _tuned(scenario, trials, fit).law
 
     return cast(SharedLaw, copy.copy(remembered((scenario.key, "simulated law"), search)))
 
 
-def _out_of_reach(scenario: Scenario, trials: Sequence[Trial], fit: _Fit) -> dict[int, Any]:
-    """The terminals that miss a limit by more than chance, even if they send all that they can."""
-    missing = [at for at, own in enumerate(fit.outcomes) if trials[at].excess(own)]
-    paths = tuning_paths(scenario, slots=_LONGER * TUNING_SLOTS) if missing else []
-    missed = {}
-    for at in missing:
+def _out_of_reach(scenario: Scenario, fit: _Fit) -> dict[int, Any]:
+    """The terminals that lose too much, beyond chance, even if they send all that they can."""
+    capped = [at for at, each in enumerate(scenario.terminals) if each.radio.max_power < np.inf]
+    limited = [at for at in capped if scenario.terminals[at].radio.max_loss is not None]
+    paths, missed = tuning_paths(scenario, slots=_REFUSAL_SLOTS) if limited else [], {}
+    for at in limited:
         terminal, curve = scenario.terminals[at], fit.law.curves[at]
         trial = Trial(LyapunovRule(), Run(at, terminal, paths[at]))
         outcome = trial.play(curve, _IMPATIENT, Tariff(terminal.radio.max_power))
-        if trial.with_margins(curve, outcome, -1).excess(outcome):
+        # Delay can also be cut by dropping bits, so it counts only where DD missed too.
+        outcome = outcome._replace(carried=min(outcome.carried, fit.outcomes[at].carried))
+        if trial.excess(outcome) and trial.with_margins(curve, outcome, -1).excess(outcome):
             missed[at] = outcome
     return missed
 
