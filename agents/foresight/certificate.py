@@ -13,8 +13,8 @@ from agents.foresight.lessons import learn_guesses
 from macgym import Bracket, InputError, Law, Scenario, Scheduler, evaluate, limits
 from macgym.errors import checked_bound, require_count
 from macgym.scenario import ScenarioLike
-from macgym.scoring.evaluation import Schedulers, fastest_forms, prepared
-from macgym.scoring.figures import TerminalFigures, simulated_figures
+from macgym.scoring.evaluation import Evaluation, Schedulers, fastest_forms, prepared, weights_of
+from macgym.scoring.figures import TerminalFigures
 from macgym.scoring.intervals import mean_interval
 from macgym.scoring.uncertainty import memory_slots
 from macgym.solver.real.path_bound import path_bound
@@ -27,7 +27,7 @@ Progress = Callable[[int, int, str], None]
 _TERMINAL_SLOTS, _FEWEST_SLOTS = 800_000, 20_000
 _TRIAL_SLOTS = 20_000
 #: The cost is measured on this many times the slots of the bound, and a limit on so many.
-_LONGER, _LONGER_FOR_LIMITS = 4, 12
+_LONGER, _LONGER_FOR_LIMITS, _LONGEST = 4, 12, 6_000_000
 _TOLERANCE = 3e-4
 _SAMPLE_SET = 7
 #: The share of the time by which each stage ends.
@@ -71,7 +71,7 @@ def certify(
         terminal: Certify this terminal alone, without its weight, against its best scheduler
             under this very law.
         slots: The length of the path. By default 800,000 over the number of terminals, and at
-            least 20,000. The cost is measured on 4 times as many.
+            least 20,000, times the root of `effort`. The cost is measured on 4 times as many.
         effort: Scales the work on the guess. With 0 the bound is the clairvoyant one.
         time_limit: About how many seconds it may take. The bound is then looser, and as valid.
         progress: Called now and then with the steps done, their total, and the stage.
@@ -96,14 +96,11 @@ def certify(
         scenario, listed = prepared(Scenario.load(scenario), schedulers, law, "real")
         whole = own = law.on(scenario)
         if terminal is not None:
-            curve, own = whole.cost_curve(terminal), copy.copy(whole)
-            own.curves, own.tariffs, listed = (curve.curve,), (curve.tariff,), [listed[terminal]]
-            alone = copy.copy(scenario.terminals[terminal])
-            alone.weight = 1.0
-            scenario = Scenario([alone.with_sources(alone.arrivals, alone.gain)])
+            (scenario, own), listed = _alone(scenario, whole, terminal), [listed[terminal]]
         if any(each.foresees for each in listed):
             raise InputError("a scheduler that sees ahead is a bound, and cannot be certified")
-        slots = slots or max(_TERMINAL_SLOTS // len(scenario), _FEWEST_SLOTS)
+        usual = max(_TERMINAL_SLOTS // len(scenario), _FEWEST_SLOTS)
+        slots = slots or int(usual * math.sqrt(np.clip(effort, 0.01, 4)))
         limits.check_slots(_LONGER * slots, len(scenario))
         clock = _Clock(time_limit, progress)
         bracket = _certify(scenario, listed, own, seed, slots, effort, clock, terminal is None)
@@ -166,11 +163,7 @@ def _certify(
     if clock.limit < math.inf:
         slots = min(slots, max(_affordable_slots(contenders, clock.limit), trial_slots // 4))
     measured = evaluate(scenario, schedulers, law, slots=_LONGER * slots, seed=seed, rates="real")
-    figures = [
-        _settled(each, own, generator, slots) if not measured.exact else own
-        for each, own in zip(contenders, measured.terminals, strict=True)
-    ]
-
+    figures = _settled(scenario, law, contenders, measured, seed, slots)
     begun = min(clock.used, _LEARNED / 2)
 
     def pace(done: float) -> float:
@@ -202,7 +195,7 @@ def _certify(
         found = path_bound(seers, _TOLERANCE, groups=groups, go_on=go_on)
         least = found.costs.sum(axis=0)
         gaps = charged - least + (least.mean() - found.bound)
-    weights = np.array([terminal.weight for terminal in scenario.terminals])
+    weights = weights_of(scenario)
     spare = np.array([weights @ unused[:, 0], np.linalg.norm(weights * unused[:, 1])])
     bound, width = _bound(measured.cost, costs, gaps, spare, contenders)
     max_gap, max_gap_ci95 = (math.inf, math.inf) if measured.cost else (0.0, 0.0)
@@ -246,17 +239,37 @@ def _affordable_slots(contenders: Sequence[Contender], seconds: float) -> int:
     return int(seconds / 2 * slots / (len(contenders) * (plays * playing + 30 * planning + 1e-9)))
 
 
+def _alone(scenario: Scenario, law: Law, index: int) -> tuple[Scenario, Law]:
+    """One terminal without its weight, and its part of the law."""
+    curve, own = law.cost_curve(index), copy.copy(law)
+    own.curves, own.tariffs = (curve.curve,), (curve.tariff,)
+    alone = copy.copy(scenario.terminals[index])
+    alone.weight = 1.0
+    return Scenario([alone.with_sources(alone.arrivals, alone.gain)]), own
+
+
 def _settled(
-    contender: Contender, figures: TerminalFigures, generator: np.random.Generator, slots: int
-) -> TerminalFigures:
-    """Under limits, loss and delay from a longer path, since their error is also the gap's."""
-    terminal = contender.terminal
-    if not terminal.radio.has_limits:
-        return figures
-    path, rates, _ = contender.play(generator, min(_LONGER_FOR_LIMITS * slots, 4_000_000))
-    played = contender.own.play(rates, path.gains)
-    longer = simulated_figures(terminal, path, rates, played.power, played.lost, figures.power)
-    return replace(longer, cost=figures.cost)
+    scenario: Scenario,
+    law: Law,
+    contenders: Sequence[Contender],
+    measured: Evaluation,
+    seed: int,
+    slots: int,
+) -> list[TerminalFigures]:
+    """The figures, with loss and delay from longer paths where their error widens the gap's."""
+    figures = list(measured.terminals)
+    widths = np.array([_unused(*own)[1] for own in zip(contenders, figures, strict=True)])
+    widths = np.minimum(widths * weights_of(scenario), measured.cost)
+    for index in np.flatnonzero(widths > _TOLERANCE * measured.cost).tolist():
+        longer = _LONGER_FOR_LIMITS * slots * len(scenario) * widths[index] / widths.sum()
+        if (longer := min(int(longer), _LONGEST)) > _LONGER * slots:
+            alone, own = _alone(scenario, law, index)
+            scheduler, key = contenders[index].scheduler, seed * len(scenario) + index + 1
+            [better] = evaluate(
+                alone, scheduler, own, slots=longer, seed=key, rates="real"
+            ).terminals
+            figures[index] = replace(better, power=figures[index].power, cost=figures[index].cost)
+    return figures
 
 
 def _unused(contender: Contender, figures: TerminalFigures) -> tuple[float, float]:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from agents.foresight.draws import LEVEL, Draws, Outlook, Played
-from agents.foresight.soap import Soap
+from agents.pathwise.optimizer import Soap
 from macgym.law import CostCurve
 from macgym.solver.real.path_bound import Seer
 from macgym.support.arrays import Floats
@@ -41,7 +41,7 @@ class Guess:
         ]
         arrays[-1][0, LEVEL] = 0.5
         self._weights = [torch.from_numpy(each).requires_grad_() for each in arrays]
-        self._optimisers = [Soap(each) for each in arrays]
+        self._optimisers = [Soap(each[None]) for each in arrays]
         self._steps, self._length = 0, 0.0
 
     def refunds(self, played: Played, curve: CostCurve) -> Floats:
@@ -78,7 +78,7 @@ class Guess:
         self._steps += 1
         rate = _LEARNING_RATE * pace * min(self._steps / _WARM_UP, 1)
         for optimiser, gradient in zip(self._optimisers, gradients, strict=True):
-            optimiser.step(gradient * np.float32(kept / length), rate)
+            optimiser.step(gradient[None] * (kept / length), rate)
 
     def _prices(self, draws: Draws) -> torch.Tensor:
         trunk, past, drawn, last, direct = self._weights

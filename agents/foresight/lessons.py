@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from agents.foresight.guess import Guess
 
 #: The work of all guesses, in listed draws. A slot counts as some more, and so does a step.
-_WORK, _SLOT_WORK, _STEP_WORK = 60_000_000, 3, 3000
+_WORK, _SLOT_WORK, _STEP_WORK = 30_000_000, 3, 3000
 _FEWEST_STEPS, _MOST_STEPS = 60, 3000
 _LESSON_SLOTS, _LESSON_DEADLINES = 1024, 10
 #: How often each path is learned from, unless it would take more listed draws to keep them.
