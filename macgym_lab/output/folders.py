@@ -92,6 +92,12 @@ class OutFolder:
         self._ledger.adopt(self._released_files())
         self._ledger.write({name: content})
 
+    def remove(self, pattern: str) -> None:
+        """Delete the files whose names match, if they are just as macgym wrote them."""
+        listed = [name for name in self._ledger.entries() if re.fullmatch(pattern, name)]
+        if listed:
+            self._ledger.remove(filter(self._ledger.is_untouched, listed))
+
     def _check(self, name: str) -> None:
         ledger = self._ledger
         if not (

@@ -1,0 +1,120 @@
+"""The files of an export, each network checked against the scheduler that it came from."""
+
+from collections.abc import Sequence
+from importlib.resources import files
+from importlib.util import find_spec
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from agents.export.tables import law_csv, table_csv
+from macgym import InputError, Law, Scenario, Scheduler, TableScheduler, Terminal
+from macgym.errors import located
+from macgym.law.slot import CostCurve
+from macgym.scenario import ScenarioLike
+from macgym.scheduling.buffer import send
+from macgym.scoring.evaluation import prepared
+from macgym.solver.real.scheduler import RealScheduler
+from macgym.sources.paths import SamplePath, sample_paths
+from macgym.support.storage import to_json
+
+TOLERANCE = 1e-4
+_CHECKED_SLOTS = 2000
+
+
+def export_files(
+    scenario: ScenarioLike, schedulers: Sequence[Scheduler], law: Law
+) -> dict[str, bytes]:
+    """A run's or a solution's schedulers and law, for another simulator.
+
+    Args:
+        scenario: What they were made for.
+        schedulers: One for each terminal: an agent's network, or a table of either solver.
+        law: The law that they play under.
+
+    Returns:
+        By file name: `terminal_N.onnx` for a network or `terminal_N.csv` for a table, `law.csv`,
+        `export.json`, and a note of the units in `README.md`.
+
+    Raises:
+        InputError: For another kind of scheduler, if ONNX is not installed, or if onnxruntime does
+            not give a network's rates and powers to 1e-4.
+
+    Example:
+        >>> import macgym
+        >>> from agents.export import export_files
+        >>> best = macgym.solve("twins")
+        >>> sorted(export_files("twins", best.schedulers, best.law))
+        ['README.md', 'export.json', 'law.csv', 'terminal_0.csv', 'terminal_1.csv']
+    """
+    scenario, schedulers = prepared(Scenario.load(scenario), schedulers, law, None)
+    law, made, terminals = law.on(scenario), {}, []
+    paths = sample_paths(scenario, _CHECKED_SLOTS)
+    for index, (scheduler, terminal) in enumerate(zip(schedulers, scenario.terminals, strict=True)):
+        costs, is_table = (
+            law.cost_curve(index),
+            isinstance(scheduler, TableScheduler | RealScheduler),
+        )
+        name = f"terminal_{index}.{'csv' if is_table else 'onnx'}"
+        with located(f"terminal {index}"):
+            made[name] = (
+                table_csv(scheduler, terminal, costs)
+                if is_table
+                else _checked_model(scheduler, terminal, costs, paths[index])
+            )
+        own = {"file": name, "deadline": terminal.deadline, "weight": terminal.weight}
+        terminals.append(own | costs.tariff._asdict())
+    link = scenario.link
+    facts: dict[str, Any] = {
+        "scenario": scenario.name,
+        "bits_per_rate": link and link.bits(1.0),
+        "watts_per_power": link and link.watts(1.0),
+        "slot_seconds": link and link.slot,
+        "terminals": terminals,
+    }
+    note = jinja2.Template(files("agents.export").joinpath("note.md").read_text(), trim_blocks=True)
+    return made | {
+        "law.csv": law_csv(scenario, law),
+        "export.json": to_json(facts).encode(),
+        "README.md": note.render(facts, has_radios=scenario.has_radios).encode(errors="replace"),
+    }
+
+
+def require_onnx() -> None:
+    """Raise `InputError` unless the libraries that networks need are installed."""
+    if not (find_spec("onnx") and find_spec("onnxruntime")):
+        raise InputError('a network needs ONNX: in the checkout, run pip install ".[export]"')
+
+
+def _checked_model(
+    scheduler: Scheduler, terminal: Terminal, costs: CostCurve, path: SamplePath
+) -> bytes:
+    require_onnx()
+    import onnxruntime
+
+    from agents.export.networks import to_onnx
+
+    model = to_onnx(scheduler, terminal.deadline, costs)
+    buffer, buffers = np.zeros(terminal.deadline), np.empty((len(path), terminal.deadline))
+    for slot, rate in enumerate(scheduler.run(terminal, path)):
+        buffer[-1] = path.arrivals[slot]
+        buffers[slot] = buffer
+        send(buffer, rate)
+    given = {"buffer": buffers.astype(np.float32), "gain": path.gains.astype(np.float32)}
+    session = onnxruntime.InferenceSession(model, providers=["CPUExecutionProvider"])
+    found, agrees = np.array(session.run(None, given)), np.zeros(len(path), bool)
+    # At a jump in a scheduler, rounding the state to float32 may land on either side.
+    for states, gains in ((buffers, path.gains), given.values()):
+        rates = scheduler.rates(np.array(states, float), np.array(gains, float))
+        wanted = np.array([rates, costs.play(rates, gains).power])
+        scale = np.maximum(wanted, wanted.mean(axis=1, keepdims=True))
+        agrees |= np.all(np.abs(found - wanted) <= TOLERANCE * scale, axis=0)
+    if not agrees.all():
+        slot = int(agrees.argmin())
+        raise InputError(
+            f"in float32, ONNX gives a rate of {found[0, slot]:.7g} and a power of "
+            f"{found[1, slot]:.7g} where the scheduler gives {wanted[0, slot]:.7g} and "
+            f"{wanted[1, slot]:.7g}, so nothing was exported"
+        )
+    return model
