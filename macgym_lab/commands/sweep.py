@@ -1,5 +1,6 @@
 """macgym sweep"""
 
+import math
 from dataclasses import asdict
 from itertools import groupby
 from pathlib import Path
@@ -33,6 +34,7 @@ def run(
     address: str | None,
     workers: int | None,
     as_json: bool,
+    bound: str = "foresight",
     **problem: Any,
 ) -> None:
     """Sweep and print the medians. `problem` holds the `rates` and `raw` of `Settings`."""
@@ -43,9 +45,11 @@ def run(
     jobs = plan(scenarios, agents, seed_range(seed, seeds), base, out)
     folder = OutFolder(out, ["results.csv"])
     with progress_bar("sweeping") as update:
-        outcomes = run_sweep(jobs, address, workers, update)
+        outcomes = run_sweep(jobs, address, workers, update, bound)
     rows = [_row(outcome) for outcome in outcomes if outcome.result]
-    folder.write("results.csv", to_csv(rows))
+    folder.write(
+        "results.csv", to_csv({k: v for k, v in row.items() if k != "terminals"} for row in rows)
+    )
     reused = sum(each.reused for each in outcomes)
     failed = [each for each in outcomes if each.error]
     if as_json:
@@ -98,15 +102,26 @@ def _yardstick(result: Result, settings: Settings) -> tuple[str, float | None, s
         return "the best found on the grid", result.optimum, caveat
     if result.real_optimum is not None:
         return "the optimum at real rates", result.real_optimum, ""
-    return "the clairvoyant bound", result.lower_bound, f"no optimum: {result.no_optimum}"
+    kind = result.lower_bound_kind
+    return f"the {kind} bound", result.lower_bound, f"no optimum: {result.no_optimum}"
 
 
 def _gaps(results: list[Result], yardstick: float | None) -> list[str]:
     if yardstick is None:
         return [MISSING] * 5
-    summary = Summary.of([relative_gap(result.power, yardstick) for result in results])
-    cells = [percent(summary.median), summary.interval_text() or MISSING, percent(summary.worst)]
-    for powers in ([each.untrained for each in results], [each.dd for each in results]):
-        known = [power for power in powers if power is not None]
-        cells.append(percent(relative_gap(median(known), yardstick)) if known else MISSING)
+
+    def gap(cost: float, meets_limits: bool) -> float:
+        return relative_gap(cost, yardstick) if meets_limits else math.inf
+
+    def text(figure: float) -> str:
+        return percent(figure) if figure < math.inf else "misses a limit"
+
+    summary = Summary.of([gap(each.cost, each.meets_limits) for each in results])
+    cells = [text(summary.median), summary.interval_text() or MISSING, text(summary.worst)]
+    for rivals in (
+        [(each.untrained, each.untrained_meets_limits) for each in results],
+        [(each.dd, each.dd_meets_limits) for each in results],
+    ):
+        known = [gap(cost, meets_limits) for cost, meets_limits in rivals if cost is not None]
+        cells.append(text(median(known)) if known else MISSING)
     return cells

@@ -11,7 +11,9 @@ from agents.loops.training import check_same, completed
 from agents.store.records import Result
 from agents.store.runs import RunFolder
 from macgym import InputError, Scenario
+from macgym.errors import unknown
 from macgym.limits import check_scales
+from macgym.scoring.yardstick import BOUNDS
 from macgym_lab.jobs.cluster import fill_folders, read_all, scratch_folder, write_all
 from macgym_lab.output.console import Update
 from macgym_lab.output.folders import slug
@@ -81,7 +83,7 @@ def plan(
     return [
         Job(
             scenario,
-            completed(replace(base, agent=agent, seed=seed)),
+            completed(replace(base, agent=agent, seed=seed), scenario),
             out / folder / agent / f"seed-{seed}",
         )
         for scenario, folder in zip(scenarios, folders, strict=True)
@@ -91,7 +93,11 @@ def plan(
 
 
 def run_sweep(
-    jobs: Sequence[Job], address: str | None, workers: int | None, update: Update
+    jobs: Sequence[Job],
+    address: str | None,
+    workers: int | None,
+    update: Update,
+    bound: str = "foresight",
 ) -> list[Outcome]:
     """Run the jobs that have no saved result.
 
@@ -100,6 +106,7 @@ def run_sweep(
         address: A Dask scheduler's. By default workers are started here.
         workers: How many to start; by default one for each core.
         update: Told of each job as it ends.
+        bound: The kind that runs past the solver are measured from.
 
     Returns:
         An outcome for each job, in order.
@@ -108,6 +115,8 @@ def run_sweep(
         InputError: Before any training, if a job's folder holds anything but its finished run,
             or Dask cannot be reached.
     """
+    if bound not in BOUNDS:
+        raise unknown("bound", bound, BOUNDS)
     by_folder = {job.folder: job for job in jobs}
     outcomes = {
         folder: Outcome(job, _saved(job), reused=True)
@@ -117,7 +126,7 @@ def run_sweep(
     scenarios = {id(job.scenario): job.scenario for job in jobs}
     files = {key: scenario.to_files() for key, scenario in scenarios.items()}
     waiting = {
-        folder: partial(train_remotely, files[id(job.scenario)], job.settings)
+        folder: partial(train_remotely, files[id(job.scenario)], job.settings, bound)
         for folder, job in by_folder.items()
         if folder not in outcomes
     }
@@ -129,19 +138,22 @@ def run_sweep(
     return [outcomes[job.folder] for job in jobs]
 
 
-def train_remotely(scenario_files: Mapping[str, bytes], settings: Settings) -> dict[str, bytes]:
+def train_remotely(
+    scenario_files: Mapping[str, bytes], settings: Settings, bound: str = "foresight"
+) -> dict[str, bytes]:
     """What a worker runs.
 
     Args:
         scenario_files: From `Scenario.to_files`.
         settings: How to train.
+        bound: As for `train`.
 
     Returns:
         The files of the finished run, by relative path.
     """
     with scratch_folder() as scratch:
         write_all(scratch / "scenario", scenario_files)
-        train(scratch / "scenario", settings, scratch / "run")
+        train(scratch / "scenario", settings, scratch / "run", bound=bound)
         return read_all(scratch / "run")
 
 

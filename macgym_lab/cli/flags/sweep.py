@@ -10,6 +10,7 @@ from macgym_lab.cli.options import (
     AGENT_LIST,
     LEARNING,
     OUTPUT,
+    Bound,
     Cluster,
     Json,
     Overrides,
@@ -39,6 +40,7 @@ def sweep(
     steps: Steps = None,
     refit: Refit = False,
     overrides: Overrides = None,
+    bound: Bound = "foresight",
     seed: Seed = 0,
     seeds: SeedCount = 5,
     scheduler: Cluster = None,
@@ -51,4 +53,4 @@ def sweep(
     from macgym_lab.commands.sweep import run
 
     learning = (agent or ["ppo"], seed, seeds, steps, refit, overrides or [])
-    run(scenarios, *learning, out, scheduler, workers, json, **given(rates=rates, raw=raw))
+    run(scenarios, *learning, out, scheduler, workers, json, bound, **given(rates=rates, raw=raw))
