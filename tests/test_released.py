@@ -62,6 +62,8 @@ def test_released_flags_and_their_defaults_remain(command):
         for each in typer.main.get_command(app).commands[command].params
         for spelling in [*each.opts, each.metavar]
     }
+    if command == "online":  # Repeatable, so the command fills it in. Its JSON test checks that.
+        now["--agent"] = "post-decision"
     released = INTERFACE["flags"][command]
     assert {flag: now.get(flag) for flag in released} == released
 
@@ -78,6 +80,8 @@ def test_released_json_keys_and_rows_remain(command, capsys, tmp_path, monkeypat
     monkeypatch.chdir(tmp_path)
     result = cli_json(capsys, *command.split())
     assert set(INTERFACE["json"][command].split()) - keys(result) == set()
+    if command.startswith("online"):
+        assert result["agent"] == "post-decision"
     if command.startswith("compare"):
         assert set(INTERFACE["rows"]) <= {row["scheme"] for row in result["rows"]}
 

@@ -7,6 +7,8 @@ import typer
 from typer import Option
 
 from macgym_lab.cli.flags.compare import compare
+from macgym_lab.cli.flags.curve import curve
+from macgym_lab.cli.flags.export import export
 from macgym_lab.cli.flags.online import online
 from macgym_lab.cli.flags.scenarios import scenarios
 from macgym_lab.cli.flags.solve import solve
@@ -57,7 +59,7 @@ def _options(
     pass
 
 
-for _command in (scenarios, solve, compare, train, online, study, sweep, suite):
+for _command in (scenarios, solve, compare, curve, train, online, study, sweep, suite, export):
     app.command(cls=GroupedCommand)(_command)
 
 

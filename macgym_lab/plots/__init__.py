@@ -80,8 +80,17 @@ def png(figure: Figure) -> bytes:
     Returns:
         The content of a PNG file.
     """
+    return _rendered(figure, format="png")
+
+
+def pdf(figure: Figure) -> bytes:
+    """Render a figure for print. It carries no date, so the same figure gives the same file."""
+    return _rendered(figure, format="pdf", metadata={"CreationDate": None})
+
+
+def _rendered(figure: Figure, **options: Any) -> bytes:
     stream = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # Names may be in any script.
-        figure.savefig(stream, format="png")
+        figure.savefig(stream, **options)
     return stream.getvalue()

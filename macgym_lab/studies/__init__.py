@@ -1,4 +1,4 @@
-"""The studies of Kapoor, Sreekumar and Pillai's paper, and two of our own."""
+"""The studies of Kapoor, Sreekumar and Pillai's paper, and three of our own."""
 
 from macgym.support.clashes import require_own
 
@@ -6,6 +6,7 @@ require_own("baselines")
 
 from macgym_lab.studies import deadline_one, longer_deadlines
 from macgym_lab.studies.curves import Study
+from macgym_lab.studies.trade_offs import trade_offs
 from macgym_lab.studies.worked_example import worked_example
 
 _PAIR = "Two terminals with arrivals uniform on {1, 2}, at gain 1 and at a weaker gain."
@@ -57,5 +58,12 @@ STUDIES = {
         "Our own study. Each point is above a lower bound that lies within 0.02% of the optimum "
         "at real rates.",
         longer_deadlines.shrinking_step,
+    ),
+    "trade-offs": Study(
+        "Power against mean delay, and against loss",
+        "Our own study, of the paper's open question. Two terminals get 0 or 1 bit and have "
+        "deadline 3. One has gain 0.1 in a tenth of the slots, and otherwise 1 or 2. The other's "
+        "gains are 4 times those.",
+        trade_offs,
     ),
 }

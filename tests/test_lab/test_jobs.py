@@ -77,7 +77,16 @@ def test_a_log_gets_progress_even_from_silent_work(capsys, monkeypatch):
 
 @pytest.mark.parametrize(
     "command",
-    ["compare twins", "train twins", "online twins", "study", "sweep twins", "suite"],
+    [
+        "compare twins",
+        "train twins",
+        "online twins",
+        "study",
+        "sweep twins",
+        "suite",
+        "curve twins --vary load=1",
+        "export twins",
+    ],
 )
 def test_an_out_that_cannot_be_written_is_refused_before_any_work(
     command, capsys, tmp_path, monkeypatch
