@@ -51,6 +51,7 @@ nav:
   - Scoring and comparing:
       - scoring.md
       - baselines.md
+      - curves.md
       - suite.md
   - Learning:
       - agents.md

@@ -7,6 +7,7 @@ import re
 import pytest
 
 PACKAGES = ["macgym", "baselines", "agents", "macgym_lab.comparison", "macgym_lab.suite"]
+PACKAGES += ["agents.export"]
 EXPORTED = {
     f"{package}.{name}": thing
     for package in PACKAGES
