@@ -29,7 +29,7 @@ _SLOW_DEADLINE = 200
 #: The effort of each pass towards a tolerance.
 _EFFORTS = (0.2, 1.0, 3.0)
 #: The part of the time left that a pass may learn for. The rest is for its certificate.
-_LEARNING_PART = 0.4
+_LEARNING_PART = 0.25
 #: The steps between two reports, and the slots for the last touches of a scheme in a hurry.
 _STRIDE = 1 << 17
 #: The effort and the seconds of the certificate that follows Ctrl-C.

@@ -12,9 +12,7 @@ from macgym import (
     Scheduler,
     SharedLaw,
     Solution,
-    TerminalFigures,
     estimate,
-    evaluate,
 )
 from macgym.solver import RealSolution
 from macgym_lab.describe.laws import height_in_use, layers_table, shares_table
@@ -53,7 +51,7 @@ def tables(scenario: Scenario, found: Found, tolerance: float | None, rows: int)
     if isinstance(found, Solution):
         return _grid_tables(found, rows)
     if isinstance(found, RealSolution):
-        head, terminals = _real_facts(found), _terminals(found)
+        head, terminals = _real_facts(found), found.terminals
     else:
         head, terminals = _simulated_facts(scenario, found, tolerance), found.bracket.terminals
     scheme = _scheme_tables(scenario.stated, found.schedulers, found.law, rows)
@@ -151,10 +149,6 @@ def _radio_notes(scenario: Scenario, priced: bool) -> list[str]:
     return [note for note, applies in notes.items() if applies]
 
 
-def _terminals(solution: RealSolution) -> Sequence[TerminalFigures]:
-    return evaluate(solution.scenario, solution.schedulers, solution.law).terminals
-
-
 def _scheme_tables(
     scenario: Scenario, schedulers: Sequence[Scheduler], law: Law, rows: int
 ) -> list[Table]:
@@ -193,7 +187,7 @@ def as_dict(scenario: Scenario, found: Found, tolerance: float | None) -> dict[s
             "lower_bound_kind": "real",
             "tolerance": found.tolerance,
             "rounds": found.rounds,
-            "terminals": [each.to_dict() for each in _terminals(found)],
+            "terminals": [each.to_dict() for each in found.terminals],
             "law": found.law.to_dict(),
         }
     else:
