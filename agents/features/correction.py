@@ -58,10 +58,10 @@ class CorrectionScheduler(DeepScheduler):
 def _rates(
     network: Network, scales: CompactScales, correction: Correction, buffers: Floats, gains: Floats
 ) -> Floats:
-    signals = encode_compact(scales, np.ascontiguousarray(buffers.T), 1.0, gains, np.float64)[0]
-    actions = np.empty(len(gains))
+    signals, actions = np.empty((network.widths[0], len(gains))), np.empty(len(gains))
+    encode_compact(scales, np.ascontiguousarray(buffers.T), 1.0, gains, signals)
     for row in range(len(gains)):
-        actions[row] = action_of(network, outputs_of(network, signals[row])[0])
+        actions[row] = action_of(network, outputs_of(network, signals[:, row].copy())[0])
     return correct_rows(correction, buffers, gains, actions)
 
 

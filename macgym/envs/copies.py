@@ -205,26 +205,28 @@ class BufferCopies(Copies):
         kernels.look_up(self.problem.units, self._arrivals, self._buffers[-1])
         kernels.look_up(self.problem.sources[1].values, self._gains, self._gain_values)
 
-    def _prices(self) -> kernels.TabledCurve:
-        """The table of the present law, with the radio's limit in this slot."""
-        problem = self.problem
+    def _prices(self, outcome: Floats) -> tuple[Any, ...]:
+        """The last arguments of `kernels.send_steps`, for this slot."""
+        problem, gains = self.problem, self.problem.sources[1].values
         if self._priced != (problem.law, problem.stage):
             self._priced, costs = (
                 (problem.law, problem.stage),
                 problem.law.cost_curve(problem.index),
             )
-            self._table = kernels.TabledCurve.of(costs, 2 * problem.largest_arrival, self.count)
-            self._most = costs.most_sent(problem.sources[1].values)
-        if problem.has_radio:
-            kernels.look_up(self._most, self._gains, self._table.most)
-        return self._table
+            self._table = kernels.price_table(costs, 2 * problem.largest_arrival)
+            if problem.has_radio:
+                most, top = costs.most_sent(gains), problem.largest_arrival * len(self._buffers)
+                fullest = costs.play(np.minimum(most, min(top, costs.curve.edges[-1])), gains)
+                self._limits = np.array([most, fullest.power])
+        limits = self._limits.take(self._gains, 1) if problem.has_radio else None
+        return self._table, problem.terminal.step, outcome, limits
 
     def _send(self, actions: Any, outcome: Floats) -> bool:
         problem, state = self.problem, (self._buffers, self._gain_values)
         step = problem.terminal.step
         if self._looks_up:
             return kernels.send_discrete(*state, actions, problem.received, step, outcome)
-        prices = self._prices(), step, outcome
+        prices = self._prices(outcome)
         if problem.continuous:
             return kernels.send_continuous(*state, actions, *prices)
         inside = 0 <= actions.min() <= actions.max() < problem.mask_size

@@ -9,7 +9,7 @@ Memory then sets the pace, so whole steps are kept in float32, which holds them 
 Indices are made unsigned, which spares the checks for negative ones.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,36 +33,26 @@ _PRICE_CELLS = 2048
 _MAX_GROWTH = 0.03
 
 
-class TabledCurve(NamedTuple):
-    """A cost curve, with a table for the rates at which it is smooth and nothing is lost.
+#: A curve and a tariff as plain tuples, which compiled code takes in much faster than named ones;
+#: the cells of `price_table`, and their width.
+PriceTable = tuple[Any, Any, Floats, float]
 
-    Args:
-        curve: The received power.
-        tariff: The radio's limit and prices.
-        cells: For equal cells of rates: the received power at the start, its slope, and the growth
-            of that slope's logarithm, each for one cell's width. NaN marks any other cell.
-        width: That of a cell.
-        most: The most that each copy's radio can send in this slot.
+
+def price_table(costs: CostCurve, top: float) -> PriceTable:
+    """The slot rule, with its received power tabulated up to the rate `top`.
+
+    A cell holds that power at its start, the slope there, and how much the slope's logarithm grows
+    across it. It holds NaN if the curve is not smooth there, and so does a last one past `top`.
     """
-
-    curve: Curve
-    tariff: Tariff
-    cells: Floats
-    width: float
-    most: Floats
-
-    @classmethod
-    def of(cls, costs: CostCurve, top: float, count: int) -> "TabledCurve":
-        """The table up to the rate `top`, for `count` copies."""
-        curve, bare = costs.curve, CostCurve(costs.curve)
-        edges, width = np.linspace(0, min(top, curve.edges[-1]), _PRICE_CELLS + 1, retstep=True)
-        pieces = np.searchsorted(curve.edges[:-1], edges, "right") - 1
-        growths = LN4 * width * curve.slope[pieces[:-1]]
-        smooth = (np.diff(pieces) == 0) & (growths < _MAX_GROWTH)
-        slopes = width * bare.slope(edges[1:]) * np.exp(-growths)
-        cells = np.full((len(edges), 3), np.nan)
-        cells[:-1][smooth] = np.column_stack([bare.cost(edges[:-1]), slopes, growths])[smooth]
-        return cls(curve, costs.tariff, cells, float(width) or 1.0, np.full(count, np.inf))
+    curve, bare = costs.curve, CostCurve(costs.curve)
+    edges, width = np.linspace(0, min(top, curve.edges[-1]), _PRICE_CELLS + 1, retstep=True)
+    pieces = np.searchsorted(curve.edges[:-1], edges, "right") - 1
+    growths = LN4 * width * curve.slope[pieces[:-1]]
+    smooth = (np.diff(pieces) == 0) & (growths < _MAX_GROWTH)
+    slopes = width * bare.slope(edges[1:][smooth]) * np.exp(-growths[smooth])
+    cells = np.full((len(edges), 3), np.nan)
+    cells[:-1][smooth] = np.column_stack([bare.cost(edges[:-1][smooth]), slopes, growths[smooth]])
+    return tuple(curve), tuple(costs.tariff), cells, float(width) or 1.0
 
 
 @inlined
@@ -120,13 +110,19 @@ def send_discrete(
 
 @compiled
 def send_continuous(
-    buffers: Floats, gains: Floats, actions: Floats, curve: TabledCurve, step: float, out: Floats
+    buffers: Floats,
+    gains: Floats,
+    actions: Floats,
+    curve: PriceTable,
+    step: float,
+    out: Floats,
+    limits: Floats | None = None,
 ) -> bool:
     """As `send_steps`, for actions on [-1, 1]. It also refuses one outside them."""
     if not all_within(actions, 1.0):
         return False
     units = rate_between(buffers[0], _add_up(buffers, 1), actions)
-    return send_steps(buffers, gains, units, curve, step, out)
+    return send_steps(buffers, gains, units, curve, step, out, limits)
 
 
 @compiled
@@ -140,43 +136,55 @@ def all_within(actions: Floats, limit: float) -> bool:
 
 @compiled
 def send_steps(
-    buffers: Floats, gains: Floats, units: Floats, table: TabledCurve, step: float, out: Floats
+    buffers: Floats,
+    gains: Floats,
+    units: Floats,
+    table: PriceTable,
+    step: float,
+    out: Floats,
+    limits: Floats | None,
 ) -> bool:
-    """Send the legal rates nearest to `units`, or return False at a power that overflows."""
-    curve, tariff, cells, width, most = table
-    due, carried, entries = buffers[0], _add_up(buffers, 0), cells.ravel()
-    rates, powers, rewards, lost = out[RATE], out[POWER], out[REWARD], np.zeros(len(units))
-    for env in range(len(units)):
+    """Send the legal rates nearest to `units`, or return False at a power that overflows.
+
+    A real radio has `limits`: a row of the most that each copy can send, and one of that power.
+    """
+    curve, tariff, cells, width = Curve(*table[0]), Tariff(*table[1]), table[2].ravel(), table[3]
+    due, carried, count = buffers[0], _add_up(buffers, 0), len(units)
+    rates, powers, rewards = out[RATE], out[POWER], out[REWARD]
+    for env in range(count):
         units[env] = min(max(units[env], due[env]), carried[env])
         rates[env], carried[env] = units[env] * step, (carried[env] - units[env]) * step
-    for env in range(len(units)):
+    for env in range(count):
         place = min(rates[env] * (1 / width), _PRICE_CELLS)
         cell, inside = np.uint64(3 * np.int32(place)), place - np.floor(place)
-        x = inside * entries[cell + np.uint64(2)]
+        x = inside * cells[cell + np.uint64(2)]
         series = 1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720)))))
-        received = entries[cell] + entries[cell + np.uint64(1)] * inside * series
-        powers[env] = received / gains[env]
-    finite = True
-    for env in range(len(units)):
-        if not (powers[env] < MAX_POWER and rates[env] < most[env] * (1 - 1e-9)):
-            sent, powers[env] = transmit(curve, tariff, rates[env], gains[env])
-            lost[env] = rates[env] - sent
-            finite &= powers[env] < MAX_POWER
-    for env in range(len(units)):
-        rewards[env] = -slot_cost(tariff, powers[env], lost[env], carried[env])
-    if len(out) > LOST:
-        for env in range(len(units)):
-            out[LOST, env], out[CARRIED, env] = lost[env], carried[env]
-    if finite:
-        _send(buffers, units)
-    return finite
+        powers[env] = (cells[cell] + cells[cell + np.uint64(1)] * inside * series) / gains[env]
+    if limits is not None:
+        most, fullest, lost, kept = limits[0], limits[1], out[LOST], out[CARRIED]
+        for env in range(count):
+            lost[env], kept[env] = max(rates[env] - most[env], 0.0), carried[env]
+        for env in range(count):
+            powers[env] = (
+                fullest[env] if (lost[env] > 0) | (powers[env] > fullest[env]) else powers[env]
+            )
+    for env in range(count):
+        if not powers[env] < MAX_POWER:
+            powers[env] = transmit(curve, tariff, rates[env], gains[env])[1]
+            if not powers[env] < MAX_POWER:
+                return False
+    for env in range(count):
+        missing = 0.0 if limits is None else out[LOST, env]
+        rewards[env] = -slot_cost(tariff, powers[env], missing, carried[env])
+    _send(buffers, units)
+    return True
 
 
 @compiled
 def price_slot(
     curve: Any, tariff: Any, rate: float, gain: float, carried: float
 ) -> tuple[float, float, float]:
-    """One slot's power, lost bits and cost. Plain tuples come in much faster than named ones."""
+    """One slot's power, lost bits and cost. The curve and tariff are plain tuples."""
     sent, power = transmit(Curve(*curve), Tariff(*tariff), rate, gain)
     return power, rate - sent, slot_cost(Tariff(*tariff), power, rate - sent, carried)
 

@@ -3,16 +3,16 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from macgym.envs.ready.extent import Extent
-from macgym.support.arrays import Floats, Ints, compiled, inlined
+from macgym.support.arrays import Floats, Ints, compiled
 
 _MAX_HORIZONS = 12
 #: The robust rate and how long it would last, the last arrival and its age, and the gain.
 _OTHERS = 5
 _MAX_STRETCH = 16
+_ROOT_HALF = int(np.float32(0.5**0.5).view(np.int32))
 
 
 class CompactScales(NamedTuple):
@@ -26,6 +26,11 @@ class CompactScales(NamedTuple):
     def width(self) -> int:
         """The number of features, which is at most 17."""
         return len(self.horizons) + _OTHERS
+
+    @property
+    def plain(self) -> Any:
+        """The same as plain tuples, which compiled code takes in much faster."""
+        return tuple(self.extent), self.horizons, self.stretch
 
 
 def compact_scales(deadline: int, extent: Extent) -> CompactScales:
@@ -63,79 +68,73 @@ def compact_features(scales: CompactScales, buffers: Floats, gains: Floats) -> N
     Returns:
         A row of features for each state.
     """
-    columns = np.ascontiguousarray(np.transpose(buffers), float)
-    return np.asarray(encode_compact(scales, columns, 1.0, np.array(gains, float), np.float32)[0])
-
-
-@register_jitable
-def encode_compact(
-    scales: CompactScales, buffers: Floats, step: float, gains: Floats, dtype: Any
-) -> tuple[Any, Floats]:
-    """A row of features for each column of `buffers`, which are in steps, and the robust rates.
-
-    It serves in compiled code too. From Python, NumPy takes the logarithms several times faster.
-    """
-    extent, horizons, stretch = scales
-    numbers = (extent[0], extent[2], extent[3], stretch)  # Much faster to pass than `scales`.
-    rows = np.empty((len(horizons) + _OTHERS, len(gains)), dtype)
-    robust = _outline(numbers, horizons, buffers, step, gains, rows)
-    np.log(rows[:-2], rows[:-2])
-    return _scaled(numbers, rows), robust
+    rows = np.empty((scales.width, len(gains)), np.float32)
+    columns = np.array(np.transpose(buffers), float, order="C")
+    encode_compact(scales.plain, columns, 1.0, np.array(gains, float), rows)
+    return rows.T.copy()
 
 
 @compiled
-def _outline(
-    numbers: Any, horizons: Ints, buffers: Floats, step: float, gains: Floats, rows: Any
-) -> Floats:
-    """Fill `rows` with what needs a logarithm, the gain last, and then with two plain shares.
+def encode_compact(scales: Any, buffers: Floats, step: float, gains: Floats, out: Any) -> Floats:
+    """Fill a column of `out` for each one of `buffers`, which are in steps. Give the robust rates.
 
     Each loop runs along the states without a branch, so that it gets vector instructions.
     """
-    (peak, least, _, stretch), (deadline, count) = numbers, buffers.shape
-    totals, robust, newest, column = np.zeros(count), np.zeros(count), rows[-1], 0
-    newest[:] = 0
+    ((peak, _, least, greatest), horizons, stretch), (deadline, count) = scales, buffers.shape
+    totals, robust, feature = np.zeros(count), np.zeros(count), 0
+    lasting, since, level, full = out[-3], out[-2], out[-1], np.arcsinh(stretch)
+    quiet, empty = np.ones(count), 1e-9 * peak / step
     for place in range(deadline):
-        row, per_slot, here = buffers[place], step / (place + 1), rows.dtype.type(place)
+        row, per_slot, age = buffers[place], step / (place + 1), 2 * place / max(deadline - 1, 1)
         for at in range(count):
             totals[at] += row[at]
             robust[at] = max(robust[at], totals[at] * per_slot)
-        for at in range(count):
-            newest[at] = max(newest[at], here * rows.dtype.type(row[at] * step > 1e-9 * peak))
-        if place + 1 == horizons[column]:
-            _exp_asinh(totals, per_slot * stretch / peak, rows[column])
-            column += 1
-    _exp_asinh(robust, stretch / peak, rows[column])
-    _exp_asinh(buffers[deadline - 1], step * stretch / peak, rows[column + 1])
-    level, lasting, per_place = rows[-3], rows[-2], 1 / max(deadline - 1, 1)
+            quiet[at] = min(quiet[at], 1 - age if row[at] > empty else 1.0)
+        if place + 1 == horizons[feature]:
+            _stretched(totals, per_slot * stretch / peak, full, out[feature])
+            feature += 1
+    _stretched(robust, stretch / peak, full, out[feature])
+    _stretched(buffers[deadline - 1], step * stretch / peak, full, out[feature + 1])
     for at in range(count):
-        level[at] = gains[at] * (1 / least)
-        lasting[at] = totals[at] * step / max(robust[at] * deadline, 1e-300)
-        newest[at] = 1 - newest[at] * per_place
+        lasting[at] = min(2 * step * totals[at] / max(robust[at] * deadline, 1e-300) - 1, 1.0)
+        since[at], level[at] = quiet[at], gains[at] * (1 / least)
+    if greatest > least:
+        _logs(level, 2 / np.log(greatest / least))
+    else:
+        level.fill(0)
     return robust
 
 
-@inlined
-def _exp_asinh(amounts: Floats, factor: float, out: Any) -> None:
-    for at in range(len(amounts)):
-        value = out.dtype.type(amounts[at] * factor)
-        out[at] = value + np.sqrt(value * value + out.dtype.type(1))
+@compiled
+def _stretched(amounts: Floats, factor: float, full: float, out: Any) -> None:
+    """The inverse sinh of each amount times `factor`, with 0 at -1 and `full` at 1."""
+    real = out.dtype.type
+    for at in range(len(out)):
+        out[at] = amounts[at] * factor
+    for at in range(len(out)):
+        out[at] += np.sqrt(out[at] * out[at] + real(1))
+    _logs(out, 2 / full)
 
 
 @compiled
-def _scaled(numbers: Any, rows: Any) -> Any:
-    """The rows as columns on [-1, 1], with the gain's moved to the end."""
-    (_, least, greatest, stretch), (width, count), one = numbers, rows.shape, rows.dtype.type(1)
-    factors = np.full(width, 2 / np.arcsinh(stretch), rows.dtype)
-    factors[-3], factors[-2], factors[-1] = 2 / np.log(greatest / least), 2, 2
-    for column in range(width):
-        row, factor = rows[column], factors[column]
-        for at in range(count):
-            row[at] = min(max(row[at] * factor - one, -one), one)
-    if greatest == least:
-        rows[-3] = 0
-    out = np.empty((count, width), rows.dtype)
-    for at in range(count):
-        for column in range(np.uint64(width - 3)):
-            out[at, column] = rows[column, at]
-        out[at, -3], out[at, -2], out[at, -1] = rows[-2, at], rows[-1, at], rows[-3, at]
-    return out
+def _logs(values: Any, factor: float) -> None:
+    """Turn each value into its logarithm times `factor`, less 1, within [-1, 1]."""
+    scale, one = values.dtype.type(factor), values.dtype.type(1)
+    for at in range(len(values)):
+        values[at] = min(max(_log(values[at]) * scale - one, -one), one)
+
+
+@compiled
+def _log(value: Any) -> Any:
+    """The logarithm. That of a float32 calls no library, which would bar vector instructions."""
+    if isinstance(value, np.float32):
+        bits, real = np.float32(value).view(np.int32), np.float32
+        twos = np.int32(bits - _ROOT_HALF) >> 23
+        near_one = np.int32(bits - (twos << 23)).view(np.float32)
+        ratio = (near_one - real(1)) / (near_one + real(1))
+        square = ratio * ratio  # The series of 2 atanh(ratio) follows.
+        series = (
+            real(2) + square * real(2 / 3) + square * square * (real(2 / 5) + square * real(2 / 7))
+        )
+        return real(np.int32(twos)) * real(np.log(2)) + ratio * series
+    return np.log(value)

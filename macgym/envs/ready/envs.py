@@ -76,7 +76,9 @@ class ReadyProblem(TerminalProblem):
 
     def observation(self, buffer: tuple[float, ...], gain: float) -> NDArray[np.float32]:
         state = np.array(buffer)[:, None].copy(), self.terminal.step, np.array([gain])
-        return np.asarray(encode_compact(self.scales, *state, np.float32)[0][0])
+        seen = np.empty((self.scales.width, 1), np.float32)
+        encode_compact(self.scales.plain, *state, seen)
+        return seen[:, 0]
 
 
 class ReadyEnv(TerminalEnv):
@@ -144,8 +146,9 @@ class _ReadyCopies(BufferCopies):
         elif sent := kernels.all_within(actions, problem.action_limit):
             asked = self._robust, self._gains, actions, problem.action_limit
             units = look_up_rates(tuple(problem.table), *asked) * (1 / step)
-            prices = self._prices(), step, outcome
-            sent = kernels.send_steps(self._buffers, self._gain_values, units, *prices)
+            sent = kernels.send_steps(
+                self._buffers, self._gain_values, units, *self._prices(outcome)
+            )
         if sent:
             slots = outcome[kernels.RATE], outcome[kernels.REWARD]
             self.rewards = pay(*problem.payment[:2], problem.offsets, self._gains, *slots)
@@ -153,9 +156,10 @@ class _ReadyCopies(BufferCopies):
 
     def view(self) -> View:
         problem = self.problem
-        state = self._buffers, problem.terminal.step, self._gain_values
-        seen, self._robust = encode_compact(problem.scales, *state, np.float32)
-        return seen, self.masks().view(np.int8) if problem.shows_mask else None
+        state = self._buffers.astype(float, copy=False), problem.terminal.step, self._gain_values
+        seen = np.empty((problem.scales.width, self.count), np.float32)
+        self._robust = encode_compact(problem.scales.plain, *state, seen)
+        return seen.T, self.masks().view(np.int8) if problem.shows_mask else None
 
 
 class ReadyVectorEnv(TerminalVectorEnv):
