@@ -375,10 +375,8 @@ class TerminalEnv(PlainSpec, Recording, gym.Env[Observation, Any]):
             bits, gains = np.array([state.buffer]) * step, np.array([state.gain])
             move = problem.regret.space.locate(bits, gains), np.array([units], np.int32)
             info["regret"] = float(problem.regret.of(*move, np.array([power]))[0])
-        return self._carried(left), cost, self._reward(rate, cost), info
-
-    def _reward(self, rate: float, cost: float) -> float:
-        return -cost if -cost >= LOWEST_REWARD else float(self.problem.floored(-cost))
+        reward = -cost if -cost >= LOWEST_REWARD else float(problem.floored(-cost))
+        return self._carried(left), cost, reward, info
 
     def _played(self, state: _State, carried: _Carried) -> tuple[float, ...]:
         """The slot just played, in the order of `Played`."""

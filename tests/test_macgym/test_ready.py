@@ -25,6 +25,7 @@ CASES = {
     "fading": {"scenario": "fading-3", "law": "deadline-1"},
     "radio": {"scenario": Scenario([PHONE] * 2), "law": "tdma-equal"},
     "long": {"scenario": Scenario([LONG] * 2), "law": "tdma-equal"},
+    "slow": {"scenario": "slow-fades", "law": "tdma-equal"},
     "discrete": {"scenario": Scenario([PHONE] * 2), "law": "tdma-equal", "continuous": False},
     "drift": {
         "scenario": Scenario([Terminal([0, 1], 1, 3)]),
@@ -58,11 +59,12 @@ def test_the_action_is_the_correction_and_the_cost_the_plain_one(case):
     costs = core.law.cost_curve(0)
     correction = correction_for(terminal.deadline, extent_of(terminal), *costs)
     env.reset(seed=2), plain.reset(seed=2)
-    errors = []
+    errors, pace = [], core.problem.pace
     for action in np.random.default_rng(0).choice([0, 0, -5, -2.2, -0.4, 0.7, 3.1, 5], 200):
         buffer, gain = core.buffer, core.gain
         info = env.step([action])[4]
-        errors += [info["rate"] - corrected_rates(correction, buffer[None], [gain], action / 5)[0]]
+        paced = pace * action / 5 + (1 - pace) * (action / 5) ** 3
+        errors += [info["rate"] - corrected_rates(correction, buffer[None], [gain], paced)[0]]
         if not action:
             expected = max(min(robust_rate(buffer), costs.most_sent(gain)), buffer[0])
             assert info["rate"] == pytest.approx(expected, abs=1e-6)
@@ -72,7 +74,7 @@ def test_the_action_is_the_correction_and_the_cost_the_plain_one(case):
     assert np.abs(errors).mean() < 0.003 * terminal.arrivals.largest
 
 
-@pytest.mark.parametrize("case", ["fading", "radio", "long"])
+@pytest.mark.parametrize("case", ["slow", "radio", "long"])
 def test_the_return_is_linear_in_the_cost(case):
     def play(action):
         envs = gym.make_vec(READY_ID, 4, **CASES[case], max_episode_steps=-1)

@@ -75,10 +75,15 @@ def compact_features(scales: CompactScales, buffers: Floats, gains: Floats) -> N
 
 
 @compiled
-def encode_compact(scales: Any, buffers: Floats, step: float, gains: Floats, out: Any) -> Floats:
-    """Fill a column of `out` for each one of `buffers`, which are in steps. Give the robust rates.
+def encode_compact(
+    scales: Any, buffers: Floats, step: float, gains: Floats, out: Any
+) -> tuple[Floats, Floats]:
+    """Fill a column of `out` for each one of `buffers`, which are in steps.
 
     Each loop runs along the states without a branch, so that it gets vector instructions.
+
+    Returns:
+        The robust rates, and the bits in each buffer before its last entry.
     """
     ((peak, _, least, greatest), horizons, stretch), (deadline, count) = scales, buffers.shape
     totals, robust, feature = np.zeros(count), np.zeros(count), 0
@@ -102,7 +107,9 @@ def encode_compact(scales: Any, buffers: Floats, step: float, gains: Floats, out
         _logs(level, 2 / np.log(greatest / least))
     else:
         level.fill(0)
-    return robust
+    for at in range(count):
+        totals[at] = (totals[at] - buffers[deadline - 1, at]) * step
+    return robust, totals
 
 
 @compiled

@@ -20,6 +20,8 @@ from macgym.scheduling.dd import robust_rate
 from macgym.support.arrays import Floats, Ints, compiled, inlined
 
 _CELLS = 96
+#: Where waiting can cost this share of a loss, it may pay to lose bits early, so nothing bars that.
+_DEAR_WAIT = 0.15
 
 
 class Correction(NamedTuple):
@@ -27,8 +29,8 @@ class Correction(NamedTuple):
 
     No rate is worth a price above the height `dearest`, at gain 1: a waiting bit never pays more.
     `reach` spans the heights from the first bit's to that one at the best gain. `steepness` is the
-    mean rise in height for each bit. Of what is asked past the most that the radio sends, the
-    share `shedding` is dropped and the rest waits: only a price on delay makes an early loss pay.
+    mean rise in height for each bit. No rate passes the most that a radio with the
+    `tariff` sends, unless it is due.
     """
 
     curve: Curve
@@ -36,7 +38,6 @@ class Correction(NamedTuple):
     reach: float
     steepness: float
     tariff: Tariff = IDEAL
-    shedding: float = 0.0
 
 
 def correction_for(
@@ -60,10 +61,11 @@ def correction_for(
         dearest = max(dearest, math.log(tariff.loss_price / LN4, 4))
     if waiting:
         dearest = float(np.logaddexp(LN4 * dearest, math.log(waiting / LN4))) / LN4
-    shedding = min(waiting / tariff.loss_price, 1.0)
-    fullest = _shed(deadline * peak, most_sent(curve, tariff, greatest), shedding)
+    if waiting > _DEAR_WAIT * tariff.loss_price:
+        tariff = IDEAL
+    fullest = min(deadline * peak, most_sent(curve, tariff, greatest))
     highest = min(dearest + math.log2(greatest) / 2, height_at(curve, fullest))
-    return Correction(curve, dearest, highest - bottom, (top - bottom) / peak, tariff, shedding)
+    return Correction(curve, dearest, highest - bottom, (top - bottom) / peak, tariff)
 
 
 def corrected_rates(correction: Correction, buffers: Floats, gains: Floats, actions: Any) -> Floats:
@@ -104,9 +106,7 @@ def correct_rows(correction: Correction, buffers: Floats, gains: Floats, actions
         robust = min(robust_rate(buffers[row]), most)
         ceiling = rate_at(curve, correction.dearest + math.log2(gains[row]) / 2)
         rate = _moved(correction, robust, min(max(actions[row], -1.0), 1.0))
-        rates[row] = legal_rate(
-            buffers[row], _held(rate, robust, ceiling, most, correction.shedding)
-        )
+        rates[row] = legal_rate(buffers[row], _held(rate, robust, ceiling, most))
     return rates
 
 
@@ -119,19 +119,19 @@ class CorrectionTable(NamedTuple):
         ceilings: For each gain, the highest rate that can pay.
         most: For each gain, the most that the radio sends.
         peak: The largest arrival, which no robust rate passes.
-        shedding: As in `Correction`.
     """
 
     moves: Any
     ceilings: Floats
     most: Floats
     peak: float
-    shedding: float
 
     @classmethod
-    def of(cls, correction: Correction, peak: float) -> "CorrectionTable":
-        """The table, as yet for no gain."""
-        return cls(_moves(correction, peak), np.empty(0), np.empty(0), peak, correction.shedding)
+    def of(cls, correction: Correction, peak: float, pace: float) -> "CorrectionTable":
+        """A table for no gain yet. Near 0 an action is `pace` (below 1.5) times as strong."""
+        even = np.linspace(-1, 1, _CELLS + 1)
+        moves = _moves(correction, peak, pace * even + (1 - pace) * even**3)
+        return cls(moves, np.empty(0), np.empty(0), peak)
 
     def at(self, correction: Correction, gains: Floats) -> "CorrectionTable":
         """The same table for these gains."""
@@ -146,7 +146,7 @@ def look_up_rates(table: Any, robust: Floats, gains: Ints, actions: Floats, limi
 
     `table` has the fields of a `CorrectionTable`, and `gains` are positions in it.
     """
-    (moves, ceilings, most, peak, shedding), count = table, len(gains)
+    (moves, ceilings, most, peak), count = table, len(gains)
     rates, cells, width = np.empty(count), np.empty(count, np.int32), np.uint32(_CELLS + 2)
     downs, acrosses, entries = (
         np.empty(count, np.float32),
@@ -170,23 +170,23 @@ def look_up_rates(table: Any, robust: Floats, gains: Ints, actions: Floats, limi
         first += acrosses[at] * (entries[above + np.uint32(1)] - first)
         second += acrosses[at] * (entries[below + np.uint32(1)] - second)
         rate = rates[at] + (first + downs[at] * (second - first))
-        rates[at] = _held(rate, rates[at], ceilings[gain], most[gain], shedding)
+        rates[at] = _held(rate, rates[at], ceilings[gain], most[gain])
     return rates
 
 
 @compiled
-def _moves(correction: Correction, peak: float) -> Any:
+def _moves(correction: Correction, peak: float, actions: Floats) -> Any:
     moves = np.zeros((_CELLS + 2, _CELLS + 2), np.float32)  # The last entries get no weight.
     for down in range(_CELLS + 1):
         robust = peak * (down / _CELLS) ** 2
         for across in range(_CELLS + 1):
-            moves[down, across] = _moved(correction, robust, 2 * across / _CELLS - 1) - robust
+            moves[down, across] = _moved(correction, robust, actions[across]) - robust
     return moves
 
 
 @compiled
 def _moved(correction: Correction, robust: float, action: float) -> float:
-    curve, _, reach, steepness, _, _ = correction
+    curve, _, reach, steepness, _ = correction
     unit = min(robust * steepness, 1.0)  # A nearly empty buffer needs finer steps.
     unit = max(unit, 1e-12 * reach + 1e-300)
     rise = unit * np.sinh(action * np.arcsinh(reach / unit))
@@ -194,10 +194,5 @@ def _moved(correction: Correction, robust: float, action: float) -> float:
 
 
 @inlined
-def _held(rate: float, robust: float, ceiling: float, most: float, shedding: float) -> float:
-    return _shed(min(rate, max(ceiling, robust)), most, shedding)
-
-
-@inlined
-def _shed(rate: float, most: float, shedding: float) -> float:
-    return min(rate, most) + shedding * max(rate - most, 0.0)
+def _held(rate: float, robust: float, ceiling: float, most: float) -> float:
+    return min(rate, max(ceiling, robust), most)

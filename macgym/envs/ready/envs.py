@@ -13,13 +13,14 @@ from macgym.envs.problem import LawLike, TerminalProblem
 from macgym.envs.ready.compact import compact_features, compact_scales, encode_compact
 from macgym.envs.ready.correction import CorrectionTable, correction_for, look_up_rates
 from macgym.envs.ready.extent import extent_of
-from macgym.envs.ready.reward import Payment, paid, pay
+from macgym.envs.ready.reward import TRIAL_SLOTS, Trial, pay
 from macgym.envs.terminal import Observation, TerminalEnv
 from macgym.envs.vector import TerminalVectorEnv
 from macgym.errors import InputError
 from macgym.scheduling.buffer import legal_ranges
 from macgym.scheduling.dd import robust_rate
 from macgym.scheduling.scheduler import SchedulerLike
+from macgym.sources.paths import draw_path
 from macgym.support.arrays import Floats, Ints
 
 #: What the ready ids pass where `macgym/Terminal-v0` has other defaults.
@@ -42,8 +43,11 @@ class ReadyProblem(TerminalProblem):
         self._extent = extent_of(self.terminal, self.raw)
         deadline, first = self.terminal.deadline, self.scenario.terminals[self.index]
         self._correction = correction_for(deadline, self._extent, self.curve, self.tariff)
-        self.table = CorrectionTable.of(self._correction, self._extent.peak)
-        self.payment = Payment.of(first, self.index, self.law, bool(self.replay_length), self.raw)
+        path = draw_path(first, 0, TRIAL_SLOTS, bool(self.replay_length), raw=self.raw)
+        self.trial = Trial.along(path, first, self.index, self.law)
+        # Where the robust rule is nearly right, coarse exploration would cost more than is to gain.
+        self.pace = float(np.clip(np.cbrt(self.trial.room / 0.3), 0.45, 1.3))
+        self.table = CorrectionTable.of(self._correction, self._extent.peak, self.pace)
         self._tabulate()
 
     def enter_stage(self, slot: int) -> list[Ints] | None:
@@ -54,8 +58,10 @@ class ReadyProblem(TerminalProblem):
     def _tabulate(self) -> None:
         gains = self.sources[1].values
         self.table = self.table.at(self._correction, gains)
-        #: The reward's offset for each gain that is drawn.
-        self.offsets = np.interp(gains, self.payment.gains, self.payment.offsets)
+        self.terms = self.trial.terms(gains)
+
+    def floored(self, rewards: Any) -> Any:
+        return rewards  # An agent never sees them.
 
     def observation_space(self) -> "spaces.Box[Any]":
         return spaces.Box(-1, 1, (self.scales.width,), np.float32)
@@ -121,44 +127,49 @@ class ReadyEnv(TerminalEnv):
 
     def _steps_asked(self, action: float) -> float:
         problem, step = self.problem, self.terminal.step
-        state = np.array([robust_rate(self.buffer)]), np.array([self._gain_state()], np.int32)
+        state = np.array([robust_rate(self.buffer)]), self._gain_state()
         rates = look_up_rates(
             tuple(problem.table), *state, np.array([action]), problem.action_limit
         )
         return float(rates[0]) / step
 
-    def _gain_state(self) -> int:
-        return self._drawn // len(self.problem.units)
+    def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
+        """Play one slot, as `TerminalEnv.step` does."""
+        problem, terms, gain = self.problem, self.problem.terms, self._gain_state()
+        observation, plain, terminated, truncated, info = super().step(action)
+        slot = tuple(np.array([[info["rate"]], [plain], [self.buffer[:-1].sum()]]))
+        reward = pay(problem.trial.scale, terms, problem.terms, gain, self._gain_state(), slot)
+        return observation, float(reward[0]), terminated, truncated, info
 
-    def _reward(self, rate: float, cost: float) -> float:
-        problem = self.problem
-        offset = problem.offsets[self._gain_state()]
-        return paid(*problem.payment[:2], offset, rate, cost)
+    def _gain_state(self) -> Ints:
+        return np.array([self._drawn // len(self.problem.units)], np.int32)
 
 
 class _ReadyCopies(BufferCopies):
     problem: ReadyProblem
 
     def _send(self, actions: Any, outcome: Floats) -> bool:
-        problem, step = self.problem, self.problem.terminal.step
+        problem = self.problem
         if not problem.continuous:
-            sent = super()._send(actions, outcome)
-        elif sent := kernels.all_within(actions, problem.action_limit):
-            asked = self._robust, self._gains, actions, problem.action_limit
-            units = look_up_rates(tuple(problem.table), *asked) * (1 / step)
-            sent = kernels.send_steps(
-                self._buffers, self._gain_values, units, *self._prices(outcome)
-            )
-        if sent:
-            slots = outcome[kernels.RATE], outcome[kernels.REWARD]
-            self.rewards = pay(*problem.payment[:2], problem.offsets, self._gains, *slots)
-        return sent
+            return super()._send(actions, outcome)
+        if not kernels.all_within(actions, problem.action_limit):
+            return False
+        asked = self._robust, self._gains, actions, problem.action_limit
+        units = look_up_rates(tuple(problem.table), *asked) * (1 / problem.terminal.step)
+        return kernels.send_steps(self._buffers, self._gain_values, units, *self._prices(outcome))
+
+    def step(self, actions: Any, outcome: Floats) -> View | None:
+        problem, terms, gains = self.problem, self.problem.terms, self._gains.copy()
+        if view := super().step(actions, outcome):
+            slots = outcome[kernels.RATE], outcome[kernels.REWARD], self._held
+            self.rewards = pay(problem.trial.scale, terms, problem.terms, gains, self._gains, slots)
+        return view
 
     def view(self) -> View:
         problem = self.problem
         state = self._buffers.astype(float, copy=False), problem.terminal.step, self._gain_values
         seen = np.empty((problem.scales.width, self.count), np.float32)
-        self._robust = encode_compact(problem.scales.plain, *state, seen)
+        self._robust, self._held = encode_compact(problem.scales.plain, *state, seen)
         return seen.T, self.masks().view(np.int8) if problem.shows_mask else None
 
 
