@@ -96,7 +96,7 @@ def check_fits(scenario: Scenario, settings: Settings) -> None:
         )
     for index, terminal in enumerate(scenario.terminals):
         with located(f"{scenario.source}: terminal {index}"):
-            getattr(TABULAR[settings.agent], "check_size", bool)(terminal)
+            TABULAR[settings.agent].check_size(terminal)
 
 
 def first_law(scenario: Scenario, settings: Settings) -> Law:

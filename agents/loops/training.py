@@ -58,7 +58,8 @@ def completed(settings: Settings, scenario: Scenario | None = None) -> Settings:
             "`refit=True` finds no prices for `max_loss` or `mean_delay`. Leave it out, or choose "
             "the `agent` pathwise, which learns law and prices."
         )
-    radios = scenario is not None and scenario.has_radios
+    # DQN has no real rates, and plays radios on the grid, under the law of the real optimum.
+    radios = bool(scenario and scenario.has_radios and (agent.real_steps or agent.tabular))
     rates = "real" if settings.raw or agent.joint or radios else settings.rates
     default = agent.steps if rates == "grid" else agent.real_steps
     if default is None:

@@ -25,6 +25,7 @@ from macgym.scoring.evaluation import (
 from macgym.scoring.figures import completed
 from macgym.scoring.foresight import foresight_error
 from macgym.scoring.intervals import ratio_interval
+from macgym.scoring.rare import WANTED_WIDTH, refined
 from macgym.scoring.uncertainty import path_interval
 from macgym.solver import RealSolution, Solution, clairvoyant_bound, real_reachable, solve
 from macgym.solver.memory import remembered
@@ -38,6 +39,8 @@ from macgym.support.arrays import Floats
 BOUNDS = ("foresight", "clairvoyant")
 _MOST_SLOTS, _TERMINAL_SLOTS = 1_000_000, 2_000_000
 _AUDIT_SLOTS = 50_000
+#: A wide interval from fewer slots is due to their number, and not to rare ones.
+_REFINED_FROM = 25_000
 
 
 class Bound(NamedTuple):
@@ -337,6 +340,13 @@ class Yardstick:
         steadied = not (self.recorded or plain) and view.key == self.model.stated.key
         control = self.real.schedulers if steadied and self.real else None
         result, costs = simulate(view, listed, law, paths, control, not self.recorded)
+        wide = result.ci95 > WANTED_WIDTH * result.power and self.slots >= min(
+            default_slots(view), _REFINED_FROM
+        )
+        apart = plain or control or slots or self.recorded or result.foresees or view.has_radios
+        if wide and isinstance(law, Law) and not apart:
+            self._report("sampling the rare slots")
+            return Measured(refined(view, listed, law, result, self.seed), self)
         return Measured(result, self, None if control or len(costs) < self.slots else costs)
 
     def measured_once(self, name: Hashable, scheme: Callable[[], KnownScheme]) -> "Measured":

@@ -201,7 +201,7 @@ def test_a_scenario_with_radios_trains_at_real_rates_and_says_so(capsys, tmp_pat
     assert summary["real_gap"] == pytest.approx(summary["cost"] / real.cost - 1)
     assert summary["cost"] + summary["cost_ci95"] > real.lower_bound
     assert "Each terminal" in cli(capsys, "train", "--resume", "--out", tmp_path / "run")[1]
-    for flags, message in [("--rates=grid", "does not go with"), ("--agent=dqn", "real radios")]:
+    for flags, message in [("--rates=grid", "does not go with"), ("--agent=plug-in", "real radios")]:
         status, _, err = cli(capsys, "train", path, flags)
         assert (status, message in err) == (2, True)
 
