@@ -23,7 +23,7 @@ from agents.wrappers import (
     ShapeReward,
     SharedSpaces,
 )
-from agents.yardsticks import yardstick
+from agents.yardsticks import bracket_under, yardstick
 from macgym.support.aliases import moved_attributes
 
 if not TYPE_CHECKING:
@@ -44,6 +44,7 @@ __all__ = [
     "Settings",
     "ShapeReward",
     "SharedSpaces",
+    "bracket_under",
     "certify",
     "compare_online",
     "learn_reference",

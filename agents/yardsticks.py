@@ -1,14 +1,15 @@
 """The yardstick at any size: past the solver, a reference is learned and certified, once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
 from agents.reference import learn_reference
 from agents.store.scheduler_file import dump_scheduler, load_scheduler
-from macgym import Bracket, Law, Scenario, Scheduler, Yardstick
+from macgym import Bracket, InputError, Law, Scenario, Scheduler, Yardstick
 from macgym.scenario import ScenarioLike
-from macgym.scoring.bracket import bracket_key
+from macgym.scoring.bracket import bracket_key, cached_bracket
+from macgym.scoring.intervals import ratio_interval
 from macgym.scoring.yardstick import KnownScheme
 from macgym.solver.memory import looked_up, remember
 
@@ -47,14 +48,40 @@ def yardstick(
     loaded = Scenario.load(scenario)
 
     def bracket() -> Certified:
-        return kept_reference(loaded) or _learned(loaded, progress)
+        if kept := kept_reference(loaded):
+            return kept
+        found, schedulers = _learned(loaded, progress)
+        return keep_reference(loaded, found, schedulers), schedulers
 
     return Yardstick(loaded, seed, raw, bracket, bound=bound, progress=progress, **options)
 
 
-def kept_reference(scenario: Scenario, law: Law | None = None) -> Certified | None:
+def bracket_under(scenario: ScenarioLike, law: Law, progress: Report | None = None) -> Bracket:
+    """A bracket on each terminal's optimum under a fixed law, for `macgym.score`.
+
+    The first call takes minutes. The result is cached, and `score` then finds it unasked.
+
+    Args:
+        scenario: A `Scenario`, a built-in name or a path.
+        law: That of the environment: `env.unwrapped.law`.
+        progress: Called with what is being worked on.
+
+    Returns:
+        The bracket of the best schedulers that were learned under that law.
+    """
+    scenario = Scenario.load(scenario)
+    if not isinstance(law, Law):
+        raise InputError(f"law must be a Law, such as env.unwrapped.law, not {law!r:.60}")
+    law = law.on(scenario)
+    if not (bracket := cached_bracket(scenario, law)):
+        bracket, schedulers = _learned(scenario, progress, law)
+        _keep(bracket_key(scenario, law), bracket, schedulers)
+    return bracket
+
+
+def kept_reference(scenario: Scenario) -> Certified | None:
     """The bracket and schedulers that `keep_reference` was given, in any process, or None."""
-    if not (kept := looked_up(bracket_key(scenario, law))):
+    if not (kept := looked_up(bracket_key(scenario))):
         return None
     bracket, files = kept
     each = enumerate(zip(files, scenario.stated.terminals, strict=True))
@@ -62,32 +89,38 @@ def kept_reference(scenario: Scenario, law: Law | None = None) -> Certified | No
 
 
 def keep_reference(
-    scenario: Scenario, bracket: Bracket, schedulers: Sequence[Scheduler], law: Law | None = None
+    scenario: Scenario, bracket: Bracket, schedulers: Sequence[Scheduler]
 ) -> Bracket:
-    """Make a certified scheme the yardstick of its scenario, or of a fixed `law` on it.
+    """Make a certified scheme the yardstick of its scenario.
 
     Returns:
         The bracket with the cost on the yardstick's own draws, as every command then shows it.
     """
-    plain = Yardstick(scenario, bound="clairvoyant")
-    measured = plain.measured_once(
+    measured = Yardstick(scenario, bound="clairvoyant").measured_once(
         bracket_key(scenario, bracket.law), lambda: KnownScheme(schedulers, bracket.law)
     )
     own = measured.evaluation
-    anchored = replace(
-        bracket,
-        power=own.power,
-        cost=own.cost,
-        ci95=own.ci95,
-        cost_ci95=own.cost_ci95,
-        terminals=own.terminals,
+    # Under limits, the certificate's loss and delay come from the longer path.
+    pairs = zip(
+        bracket.terminals if scenario.has_limits else own.terminals, own.terminals, strict=True
     )
-    remember(bracket_key(scenario, law), (anchored, [*map(dump_scheduler, schedulers)]))
+    terminals = tuple(replace(kept, power=each.power, cost=each.cost) for kept, each in pairs)
+    costs = {name: getattr(own, name) for name in ("power", "cost", "ci95", "cost_ci95")}
+    anchored = replace(bracket, terminals=terminals, **costs)
+    if measured.costs is None and not own.exact and (bound := bracket.lower_bound):
+        # Rare slots carry the cost. The certificate's path met too few for its gap to carry over.
+        width = ratio_interval(own.cost, own.cost_ci95, bound, bracket.lower_bound_ci95)
+        anchored = replace(anchored, max_gap=own.cost / bound - 1, max_gap_ci95=width)
+    _keep(bracket_key(scenario), anchored, schedulers)
     return anchored
 
 
-def _learned(scenario: Scenario, progress: Report | None) -> Certified:
-    found = learn_reference(scenario, progress=progress and (lambda stage, *_: progress(stage)))
+def _keep(key: Hashable, bracket: Bracket, schedulers: Sequence[Scheduler]) -> None:
+    remember(key, (bracket, [*map(dump_scheduler, schedulers)]))
+
+
+def _learned(scenario: Scenario, progress: Report | None, law: Law | None = None) -> Certified:
+    found = learn_reference(scenario, progress=progress, law=law)
     if found.stopped == "interrupt":
         raise KeyboardInterrupt
-    return keep_reference(scenario, found.bracket, found.schedulers), found.schedulers
+    return found.bracket, found.schedulers

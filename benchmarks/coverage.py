@@ -10,10 +10,11 @@ import numpy as np
 from scipy import signal
 
 import macgym
-from baselines.simple import Immediate
-from macgym import Scenario, Terminal, evaluate, solve
+from baselines.simple import Immediate, Spread
+from macgym import Scenario, Scheduler, Terminal, best_response, evaluate, solve
 from macgym.scoring.evaluation import score_paths
 from macgym.scoring.intervals import median_interval
+from macgym.scoring.rare import refined
 from macgym.scoring.uncertainty import path_interval
 from macgym.sources.paths import sample_paths
 
@@ -26,6 +27,7 @@ def _switching(chance: float, back: float) -> Terminal:
     return Terminal([0, 1], {"values": [4, 0.25], "transitions": transitions}, 2)
 
 
+_THIN_SHARES = macgym.TdmaLaw([1 / 30] * 4, [2] * 4)
 _TERMINALS = {
     "slow": _switching(0.002, 0.002),
     "rare fades": _switching(0.0002, 0.01),
@@ -98,6 +100,26 @@ def _controlled(name: str, slots: int, seed: int) -> tuple[float, float]:
     return result.power - best.power, result.ci95
 
 
+def _crowded(kind: str, seed: int) -> tuple[float, float]:
+    """Four terminals with a thirtieth of the slot each, under a rule whose power is known."""
+    scenario, scheduler, truth = _crowd(kind)
+    schedulers, law = [scheduler] * len(scenario), _THIN_SHARES
+    plain = evaluate(scenario, schedulers, law, exact=False, slots=10_000, seed=seed)
+    result = refined(scenario, schedulers, law, plain, seed)
+    return result.power - truth, result.ci95
+
+
+@cache
+def _crowd(kind: str) -> tuple[Scenario, Scheduler, float]:
+    bursts: dict[str, Any] = {"values": [0, 0.25, 0.5], "probabilities": [0.7, 0.2, 0.1]}
+    if kind == "table":
+        rows = [[0.8, 0.15, 0.05], [0.6, 0.3, 0.1], [0.6, 0.2, 0.2]]
+        bursts = {"values": bursts["values"], "transitions": rows}
+    scenario = Scenario([Terminal(bursts, [1, 4], 4)] * 4, 1 / 8)
+    scheduler = best_response(scenario, 0, _THIN_SHARES).scheduler if kind == "table" else Spread()
+    return scenario, scheduler, evaluate(scenario, scheduler, _THIN_SHARES, exact=True).power
+
+
 _SEEDS: dict[str, tuple[Callable[[np.random.Generator, int], Any], float]] = {
     "normal": (lambda generator, count: generator.normal(size=count), 0.0),
     "lognormal": (lambda generator, count: generator.lognormal(size=count), 1.0),
@@ -133,6 +155,8 @@ CASES: dict[str, Trial] = {
     "Replay, traces of 300 and 3,000 rows": partial(_replayed, (3000, 300), 3000),
     "`score`, fading-2, 50 copies, 5,000 slots": partial(_played, "fading-2", 50, 5000),
     "`score`, slow gain, 100 copies, 5,000 slots": partial(_played, "slow", 100, 5000),
+    "Rare slots by importance, `spread`": partial(_crowded, "spread"),
+    "Rare slots by importance, the best table for a chain": partial(_crowded, "table"),
     **{
         f"{count} seeds, {kind}": partial(_over_seeds, kind, count)
         for kind in _SEEDS

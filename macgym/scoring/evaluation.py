@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -23,10 +22,10 @@ from macgym.scheduling.scheduler import (
 )
 from macgym.scheduling.states import StateSpace
 from macgym.scoring.chain import long_run_usage
-from macgym.scoring.figures import TerminalFigures, exact_figures, queue_along, simulated_figures
+from macgym.scoring.figures import TerminalFigures, exact_figures, figures_along, queue_along
 from macgym.scoring.foresight import check_causal, check_unprophetic, may_see_ahead
 from macgym.scoring.intervals import mean_interval
-from macgym.scoring.uncertainty import path_interval, terminal_interval, unmet_power, widened
+from macgym.scoring.uncertainty import path_interval, unmet_power, widened
 from macgym.sources.paths import SamplePath, sample_paths
 from macgym.support.arrays import Floats
 
@@ -356,10 +355,8 @@ def score_paths(
     means = powers.mean(axis=1) - luck.mean(axis=1)
     figures, unmet = [], 0.0
     for index, (terminal, path, own) in enumerate(played):
-        slots = powers[index], path.arrivals, own - sent[index]
-        queue = queue_along(path.arrivals, own, terminal.deadline)
-        interval = partial(terminal_interval, terminal, path)
-        figures.append(simulated_figures(terminal, float(means[index]), *slots, *queue, interval))
+        lost, mean = own - sent[index], float(means[index])
+        figures.append(figures_along(terminal, path, own, powers[index], lost, mean))
         if np.isfinite(width):
             unmet += terminal.weight * unmet_power(terminal, index, law, path, own, ahead[index])
     cost = float(weights @ [each.cost for each in figures])

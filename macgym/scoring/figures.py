@@ -3,12 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from macgym.law import CostCurve, Usage
 from macgym.scenario import Terminal
+from macgym.scoring.uncertainty import terminal_interval
+from macgym.sources.paths import SamplePath
 from macgym.support.arrays import Floats, compiled
 
 #: The shares of slots at which `power_quantiles` are taken: each percent, and then the tail.
@@ -119,6 +122,15 @@ def simulated_figures(
         tuple(shares.tolist()),
         tuple(quantiles),
     )
+
+
+def figures_along(
+    terminal: Terminal, path: SamplePath, rates: Floats, powers: Floats, lost: Floats, power: float
+) -> TerminalFigures:
+    """`simulated_figures` for one path, played from an empty buffer."""
+    queue = queue_along(path.arrivals, rates, terminal.deadline)
+    interval = partial(terminal_interval, terminal, path)
+    return simulated_figures(terminal, power, powers, path.arrivals, lost, *queue, interval)
 
 
 def completed(exact: TerminalFigures, simulated: TerminalFigures) -> TerminalFigures:

@@ -18,7 +18,7 @@ from macgym.scoring.evaluation import DEFAULT_SLOTS, Evaluation, total, weights_
 from macgym.scoring.figures import TerminalFigures
 from macgym.scoring.intervals import ratio_interval
 from macgym.scoring.terminal_yardstick import TerminalYardstick, settling_slots
-from macgym.solver.solution import relative_gap
+from macgym.scoring.yardstick import gap_from
 
 #: Mixed into the seed, so that a score meets other draws than training with the same seed did.
 _SCORING_DRAWS = 20
@@ -92,7 +92,7 @@ class Score:
     @property
     def bound_gap(self) -> float | None:
         """`cost / lower_bound - 1`."""
-        return None if self.lower_bound is None else relative_gap(self.cost, self.lower_bound)
+        return gap_from(self.cost, self.lower_bound)
 
     @property
     def bound_gap_ci95(self) -> float:
@@ -102,7 +102,7 @@ class Score:
     @property
     def dd_gap(self) -> float | None:
         """`cost / dd - 1`."""
-        return None if self.dd is None else relative_gap(self.cost, self.dd)
+        return gap_from(self.cost, self.dd)
 
     def __str__(self) -> str:
         def width(ci95: float, form: str = ".2g") -> str:
@@ -125,9 +125,9 @@ class Score:
             loss, delay = self.figures.loss, self.figures.delay
             parts.append(f"MISSES A LIMIT, with loss {loss:.2%} and delay {delay:.3g}")
         parts += [
-            f"{relative_gap(self.cost, cost):+.2%}{width(ci95, '.2%')} from {name}, {cost:.5g}"
+            f"{gap_from(self.cost, cost):+.2%}{width(ci95, '.2%')} from {name}, {cost:.5g}"
             for name, cost, ci95 in rivals
-            if cost is not None
+            if gap_from(self.cost, cost) is not None
         ]
         return "; ".join(parts)
 
@@ -206,7 +206,7 @@ def score(
         figures.power,
         ci95,
         optimum,
-        None if optimum is None else relative_gap(figures.cost, optimum),
+        gap_from(figures.cost, optimum),
         kind,
         slots,
         *(bound[:2] if bound else (None, math.inf)),

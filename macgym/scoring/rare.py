@@ -5,8 +5,8 @@ power depends on the terminal's own draws alone, so each gets a path of its own,
 to those whose power is least certain.
 
 The rare slots are also sampled by importance. A path is cut into blocks, and half of them, by
-chance, hold a burst: a stretch whose arrivals are tilted towards the large. A block's weight is
-the chance of its arrivals over their chance under that whole mixture, which is at most 2. Its mean
+chance, hold a burst: a stretch tilted towards large arrivals and deep fades. A block's weight is
+the chance of its draws over their chance under that whole mixture, which is at most 2. Its mean
 power counts by its own weight and by that of the block before. That is right so long as a burst
 is forgotten within a block, which is measured first. A scheduler that remembers gets no bursts.
 """
@@ -28,14 +28,17 @@ from macgym.sources.paths import SamplePath, draw_path, new_key
 from macgym.support.arrays import Floats, Ints, compiled
 
 #: A simulation whose interval is a larger share of its power than this is worth refining.
-WANTED_WIDTH = 0.04
+_WANTED_WIDTH = 0.04
 #: The most slots, as a multiple of the plain simulation's, for schedulers with a fast `run`.
 _MOST_EFFORT = 12
 _PLAIN_BLOCK, _FEWEST_BLOCKS, _SLOTS_AT_ONCE = 100, 300, 1_000_000
-#: By how much each tilt multiplies the odds of the largest arrival against those of none.
-_ODDS = (1.0, 5.0, 30.0, 1000.0)
+#: Each tilt multiplies the odds of the largest arrival against none, and of the worst gain against
+#: the best. The first is no tilt.
+_ODDS = ((1, 1), (6, 1), (50, 1), (6, 3), (50, 3), (1000, 3))
 #: The lengths of bursts, in deadlines.
 _LENGTHS = (1, 2, 3)
+#: Past this many slots, the odds of a burst could leave the range of floats.
+_LONGEST_BURST = 72
 _BURSTY_SHARE = 0.5
 _TRIALS, _LONGEST_BLOCK = 16, 2048
 #: Rates that differ by less than this share of the largest arrival count as the same.
@@ -48,6 +51,11 @@ class _Estimate(NamedTuple):
     power: float
     ci95: float
     peak: float
+
+
+def is_wide(scenario: Scenario, plain: Evaluation) -> bool:
+    """Whether a long simulation shows signs of rare slots, and can be `refined`."""
+    return plain.ci95 > _WANTED_WIDTH * plain.power and not (plain.foresees or scenario.has_radios)
 
 
 def refined(
@@ -68,8 +76,8 @@ def refined(
     powers, widths, _ = np.transpose([each.estimate(plain.slots) for each in samplers]) * weights
     widths = np.minimum(widths, 10 * powers)
     fast = all(type(each).run is not Scheduler.run for each in schedulers)
-    needed = (math.hypot(*widths) / (WANTED_WIDTH * powers.sum() or 1)) ** 2
-    slots = plain.slots * np.clip(needed, 1, _MOST_EFFORT if fast else 1)
+    needed = (math.hypot(*widths) / (_WANTED_WIDTH * powers.sum() or 1)) ** 2
+    slots = plain.slots * (np.clip(needed, _MOST_EFFORT / 3, _MOST_EFFORT) if fast else 1)
     shares = 1 + widths / (widths.mean() or 1)
     found = [
         each.estimate(int(slots * share / 2)) for each, share in zip(samplers, shares, strict=True)
@@ -98,6 +106,10 @@ class _Sampler:
         self._terminal, self._scheduler, self._generator = terminal, scheduler, generator
         self._curve = law.cost_curve(index)
         self._bursts = terminal.deadline * np.array(_LENGTHS)
+        arrivals, logs = terminal.arrivals, np.log(terminal.gain.values)
+        harms = arrivals.values / (arrivals.largest or 1), (logs[-1] - logs) / (np.ptp(logs) or 1)
+        self._sources = arrivals, terminal.gain
+        self._chances = [*map(_tilted, self._sources, np.transpose(_ODDS), harms)]
         self._forgetting = self._forgetting_time()
 
     def estimate(self, slots: int) -> _Estimate:
@@ -116,66 +128,82 @@ class _Sampler:
         """The slots within which the worst burst is forgotten, or None if that takes too long."""
         terminal, burst = self._terminal, self._bursts[-1]
         least = 2 * burst + 4 * memory_slots(terminal)
-        if not least < _LONGEST_BLOCK:
+        if burst > _LONGEST_BURST or not least < _LONGEST_BLOCK:
             return None
         tilts = np.zeros((_TRIALS, 2 * _LONGEST_BLOCK), np.int8)
-        uniforms, gains, rates = self._generator.random(tilts.size), self._gains(tilts.size), []
+        uniforms, rates = self._generator.random((2, tilts.size)), []
         for tilt in (0, len(_ODDS) - 1):
             tilts[:, :burst] = tilt
-            arrivals = terminal.arrivals.values[_states(terminal.arrivals, tilts.ravel(), uniforms)]
-            rates.append(self._scheduler.run(terminal, SamplePath(arrivals, gains)))
+            rates.append(self._scheduler.run(terminal, self._draw(tilts.ravel(), uniforms)[0]))
         apart = np.abs(rates[0] - rates[1]) > _FORGOTTEN * terminal.arrivals.largest
         needed = np.flatnonzero(apart.reshape(tilts.shape).any(axis=0)).max(initial=0) - burst
         return math.ceil(max(needed, least)) if needed < _LONGEST_BLOCK else None
 
     def _play(self, blocks: int, length: int) -> Floats:
         """Rows of each block's weight, mean power and highest power. The first only warms up."""
-        source, slots = self._terminal.arrivals, blocks * length
         if self._forgetting:
-            states, own = self._with_bursts(blocks, length)
-            path = SamplePath(source.values[states], self._gains(slots))
+            path, own = self._with_bursts(blocks, length)
         else:
-            path, own = draw_path(self._terminal, new_key(self._generator), slots), np.ones(blocks)
+            path = draw_path(self._terminal, new_key(self._generator), blocks * length)
+            own = np.ones(blocks)
         rates = self._scheduler.run(self._terminal, path)
         powers = self._curve.play(rates, path.gains).power.reshape(blocks, length)[1:]
         return np.array([own[1:] * own[:-1], powers.mean(axis=1), powers.max(axis=1)])
 
-    def _with_bursts(self, blocks: int, length: int) -> tuple[Ints, Floats]:
-        """The states of the arrivals, and each block's own weight."""
-        source, chance = self._terminal.arrivals, self._generator
+    def _with_bursts(self, blocks: int, length: int) -> tuple[SamplePath, Floats]:
+        """A path, and each block's own weight."""
+        chance = self._generator
         burst = chance.choice(self._bursts, (blocks, 1))
         since = np.arange(length) - chance.integers(length - burst + 1)
         tilt = chance.integers(1, len(_ODDS), (blocks, 1))
         tilt *= chance.random((blocks, 1)) < _BURSTY_SHARE
         tilts = (tilt * ((since >= 0) & (since < burst))).astype(np.int8).ravel()
-        states = _states(source, tilts, chance.random(len(tilts)))
-        rows, ratios = np.append(0, source.row_of[states[:-1]]), []
-        with np.errstate(over="ignore", invalid="ignore"):  # A move of chance 0 is never read.
-            for logs in np.log(_tilted(source)[1:] / source.rows):
-                sums = logs[rows, states].reshape(blocks, length).cumsum(axis=1)
-                sums = np.pad(sums, [(0, 0), (1, 0)])
-                ratios += [np.exp(sums[:, n:] - sums[:, :-n]).mean(axis=1) for n in self._bursts]
-        return states, 1 / (1 - _BURSTY_SHARE + _BURSTY_SHARE * np.mean(ratios, axis=0))
+        path, ratios = self._draw(tilts, chance.random((2, len(tilts))))
+        mixed = _mean_products(ratios.reshape(-1, blocks, length), self._bursts)
+        return path, 1 / (1 - _BURSTY_SHARE + _BURSTY_SHARE * mixed)
 
-    def _gains(self, slots: int) -> Floats:
-        return draw_path(self._terminal, new_key(self._generator), slots).gains
+    def _draw(self, tilts: Ints, uniforms: Floats) -> tuple[SamplePath, Floats]:
+        """A path and, for each tilt, by how much it raises the chance of each slot's draws."""
+        drawn, ratios = [], np.ones((len(_ODDS) - 1, len(tilts)))
+        for source, chances, own in zip(self._sources, self._chances, uniforms, strict=True):
+            drawn.append(source.values[_walk(chances, tilts, own, ratios)])
+        return SamplePath(*drawn), ratios
 
 
-def _tilted(source: Distribution) -> Floats:
+def _tilted(source: Distribution, odds: Floats, harms: Floats) -> Floats:
     """For each tilt, the chances of the next state in each row."""
-    odds = np.array(_ODDS)[:, None, None] ** (source.values / (source.largest or 1))
-    return np.asarray(source.rows * odds / (source.rows * odds).sum(axis=2, keepdims=True))
-
-
-def _states(source: Distribution, tilts: Ints, uniforms: Floats) -> Ints:
-    thresholds = np.cumsum(_tilted(source), axis=2)
-    return _walk(thresholds / thresholds[:, :, -1:], tilts, uniforms)
+    raised = source.rows * odds[:, None, None] ** harms
+    return np.asarray(raised / raised.sum(axis=2, keepdims=True))
 
 
 @compiled
-def _walk(thresholds: Floats, tilts: Ints, uniforms: Floats) -> Ints:
+def _walk(chances: Floats, tilts: Ints, uniforms: Floats, ratios: Floats) -> Ints:
+    """Draw each slot's state under its tilt, and multiply `ratios` by that source's part."""
     states, state = np.empty(len(tilts), np.int64), 0
     for slot in range(len(tilts)):
-        row = thresholds[tilts[slot], state % thresholds.shape[1]]
-        states[slot] = state = np.searchsorted(row, uniforms[slot], side="right")
+        row, left = state % chances.shape[1], uniforms[slot]
+        for option in range(chances.shape[2]):
+            if left >= 0 and chances[0, row, option] > 0:
+                state, left = option, left - chances[tilts[slot], row, option]
+        states[slot] = state
+        for tilt in range(len(ratios)):
+            ratios[tilt, slot] *= chances[tilt + 1, row, state] / chances[0, row, state]
     return states
+
+
+@compiled
+def _mean_products(ratios: Floats, bursts: Ints) -> Floats:
+    """For each block, the mean product of `ratios` over every tilt, length and place of a burst."""
+    tilts, blocks, length = ratios.shape
+    means = np.zeros(blocks)
+    for tilt in range(tilts):
+        for block in range(blocks):
+            for burst in bursts:
+                product, summed = 1.0, 0.0
+                for slot in range(length):
+                    product *= ratios[tilt, block, slot]
+                    if slot >= burst - 1:
+                        summed += product
+                        product /= ratios[tilt, block, slot - burst + 1]
+                means[block] += summed / (length - burst + 1)
+    return means / (tilts * len(bursts))

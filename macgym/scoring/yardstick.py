@@ -25,7 +25,7 @@ from macgym.scoring.evaluation import (
 from macgym.scoring.figures import completed
 from macgym.scoring.foresight import foresight_error
 from macgym.scoring.intervals import ratio_interval
-from macgym.scoring.rare import WANTED_WIDTH, refined
+from macgym.scoring.rare import is_wide, refined
 from macgym.scoring.uncertainty import path_interval
 from macgym.solver import RealSolution, Solution, clairvoyant_bound, real_reachable, solve
 from macgym.solver.memory import remembered
@@ -40,7 +40,7 @@ BOUNDS = ("foresight", "clairvoyant")
 _MOST_SLOTS, _TERMINAL_SLOTS = 1_000_000, 2_000_000
 _AUDIT_SLOTS = 50_000
 #: A wide interval from fewer slots is due to their number, and not to rare ones.
-_REFINED_FROM = 25_000
+_LONG_ENOUGH = 25_000
 
 
 class Bound(NamedTuple):
@@ -340,11 +340,10 @@ class Yardstick:
         steadied = not (self.recorded or plain) and view.key == self.model.stated.key
         control = self.real.schedulers if steadied and self.real else None
         result, costs = simulate(view, listed, law, paths, control, not self.recorded)
-        wide = result.ci95 > WANTED_WIDTH * result.power and self.slots >= min(
-            default_slots(view), _REFINED_FROM
+        whole = not (slots or self.recorded) and self.slots >= min(
+            default_slots(view), _LONG_ENOUGH
         )
-        apart = plain or control or slots or self.recorded or result.foresees or view.has_radios
-        if wide and isinstance(law, Law) and not apart:
+        if whole and not (plain or control) and isinstance(law, Law) and is_wide(view, result):
             self._report("sampling the rare slots")
             return Measured(refined(view, listed, law, result, self.seed), self)
         return Measured(result, self, None if control or len(costs) < self.slots else costs)
@@ -419,9 +418,9 @@ class Measured:
         return self._over(self.yardstick.real_optimum)
 
     @property
-    def bound_gap(self) -> float:
+    def bound_gap(self) -> float | None:
         """From the lower bound."""
-        return relative_gap(self.cost, self.yardstick.bound.cost)
+        return self._over(self.yardstick.bound.cost)
 
     @property
     def bound_gap_ci95(self) -> float:
@@ -460,4 +459,9 @@ class Measured:
         return path_interval(model.stated, paths, self.costs - times * rival.costs)
 
     def _over(self, rival: float | None) -> float | None:
-        return None if rival is None else relative_gap(self.cost, rival)
+        return gap_from(self.cost, rival)
+
+
+def gap_from(cost: float, rival: float | None) -> float | None:
+    """`cost / rival - 1`, or None if there is no rival, or only a bound of 0."""
+    return None if rival is None or (cost and rival <= 0) else relative_gap(cost, rival)

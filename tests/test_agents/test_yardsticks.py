@@ -5,10 +5,12 @@ import math
 import random
 from dataclasses import replace
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
 
+import agents
 import baselines
 import macgym
 from agents import AGENTS, Settings, load_run, train
@@ -16,7 +18,8 @@ from agents.learner import Task
 from agents.loops import training
 from agents.loops.teams import derived_seed
 from macgym import InputError, LimitError, Scenario, Terminal
-from macgym.solver import clairvoyant_bound
+from macgym.solver import clairvoyant_bound, forget_solutions
+from macgym.solver.real import simulated
 from macgym_lab.comparison import compare
 from macgym_lab.describe.training import training_json, training_table
 from macgym_lab.output.console import as_text
@@ -31,6 +34,7 @@ SLOTS = 20_000
 
 @pytest.fixture(autouse=True)
 def few_rounds(monkeypatch):
+    monkeypatch.setattr(simulated, "TUNING_SLOTS", 4000)
     for name, value in {"ROUNDS": 3, "CURVE_SLOTS": 2000, "FINAL_SLOTS": SLOTS}.items():
         monkeypatch.setattr(training, name, value)
 
@@ -201,7 +205,10 @@ def test_a_scenario_with_radios_trains_at_real_rates_and_says_so(capsys, tmp_pat
     assert summary["real_gap"] == pytest.approx(summary["cost"] / real.cost - 1)
     assert summary["cost"] + summary["cost_ci95"] > real.lower_bound
     assert "Each terminal" in cli(capsys, "train", "--resume", "--out", tmp_path / "run")[1]
-    for flags, message in [("--rates=grid", "does not go with"), ("--agent=plug-in", "real radios")]:
+    for flags, message in [
+        ("--rates=grid", "does not go with"),
+        ("--agent=plug-in", "real radios"),
+    ]:
         status, _, err = cli(capsys, "train", path, flags)
         assert (status, message in err) == (2, True)
 
@@ -236,3 +243,27 @@ def test_q_learning_refuses_its_size_before_anything_is_solved(monkeypatch):
     monkeypatch.setattr(training, "first_law", None)
     with pytest.raises(LimitError, match="q-learning would need"):
         train(Scenario([Terminal([0, 1, 2], 1, 7)], 1 / 64), Settings("q-learning"))
+
+
+@pytest.mark.slow
+def test_past_the_solver_the_bracket_is_learned_once_and_serves_every_command(
+    cache_folder, monkeypatch, request
+):
+    request.addfinalizer(forget_solutions)
+    monkeypatch.setattr(agents.reference, "EFFORT", 0.01)
+    scenario = Scenario([Terminal([0, 1], [1, 4], 25)])
+    first = agents.yardstick(scenario)
+    bound, law = first.bound, first.bracket.law
+    assert first.clairvoyant.power < bound.cost == first.bracket.lower_bound < first.bracket.cost
+    other = agents.bracket_under(scenario, macgym.tdma_law(scenario))
+    forget_solutions()
+    monkeypatch.setattr(agents.yardsticks, "learn_reference", None)
+    assert agents.yardstick(scenario).bound == macgym.Yardstick(scenario).bound == bound
+    run = train(scenario, Settings("pathwise", steps=2000))
+    assert run.result.lower_bound_kind == "foresight"
+    assert 0 < run.result.bound_gap_ci95 < run.result.ci95 / run.result.power
+    assert "holds at 95%" in as_text(training_table([run], cache_folder))
+    for own, bracket in ((law, first.bracket), (other.law, other)):
+        env = gym.make_vec(macgym.ENV_ID, 4, scenario=scenario, continuous=True, law=own)
+        result = macgym.score(lambda seen: np.ones((len(seen), 1)), env, slots=2000)
+        assert result.lower_bound == bracket.terminal_bounds[0]

@@ -17,9 +17,16 @@ TOO_SHORT = (
 )
 
 
-@pytest.mark.parametrize("case", CASES)
+def trials(case):
+    return 2000 if "seeds" in case else 50 if "score" in case else 20 if "Rare" in case else 200
+
+
+@pytest.mark.parametrize(
+    "case",
+    [case if "seeds" in case else pytest.param(case, marks=pytest.mark.slow) for case in CASES],
+)
 def test_coverage(case):
-    given, covered = coverage(case, 2000 if "seeds" in case else 50 if "score" in case else 200)
+    given, covered = coverage(case, trials(case))
     if case.startswith(TOO_SHORT):
         assert given < 0.05
     else:

@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 
 import macgym
-from baselines.simple import Immediate, Robust
+from baselines.simple import Immediate, Robust, Spread
 from macgym import Bracket, InputError, Scenario, SharedLaw, Terminal, Yardstick, evaluate
+from macgym.scheduling.dd import DerivativeDirected
+from macgym.scoring import rare
 from macgym.scoring.evaluation import spending
 from macgym.scoring.figures import queue_along
 from macgym.sources.paths import draw_path, sample_paths
@@ -161,3 +163,30 @@ def test_score_takes_a_bracket_only_under_its_own_law():
     assert tight.lower_bound == bracket.terminal_bounds[0]
     with pytest.raises(InputError, match="environment's own law"):
         scored(macgym.tdma_law(LONG), bracket=bracket)
+
+
+THIN = macgym.TdmaLaw([1 / 30], [20])
+BURSTY = Terminal({"values": [0, 0.25, 0.5], "probabilities": [0.7, 0.2, 0.1]}, [1, 4], 6)
+
+
+def test_rare_slots_are_sampled_by_importance():
+    class Simulated(Spread):
+        known_usage = macgym.Scheduler.known_usage
+
+    scenario = Scenario([BURSTY])
+    truth = evaluate(scenario, Spread(), THIN, exact=True).power
+    yardstick = Yardstick(scenario, slots=100_000, grid=False)
+    yardstick.real = None
+    plain = evaluate(scenario, Simulated(), THIN, slots=100_000)
+    result = yardstick.measure(Simulated(), THIN).evaluation
+    assert abs(result.power - truth) < result.ci95 < 0.2 * truth < plain.ci95
+    assert result.terminals[0].power == result.cost
+
+
+def test_a_scheduler_that_remembers_a_burst_is_given_none():
+    def forgets(beta):
+        dd, generator = DerivativeDirected(THIN, 0, beta), np.random.default_rng(0)
+        return rare._Sampler(BURSTY, dd, THIN, 0, generator)._forgetting
+
+    assert forgets(0.1) < forgets(0.9) < 1000
+    assert forgets(0.999) is None
