@@ -154,17 +154,13 @@ def _corrected(
         (gain / least).log() / math.log(greatest / least) if greatest > least else gain * 0 + 0.5,
     )
     action = _action(own.network, 2 * shares.clip(0, 1) - 1)
-    curve, dearest, reach, steepness, tariff, shedding = own._correction
+    curve, dearest, reach, steepness, tariff = own._correction
     most = _most_sent(CostCurve(curve, tariff), gain)
     start = _height_at(curve, robust.at_most(most))
     unit = (robust.at_most(most) * steepness).clip(1e-12 * reach + 1e-300, 1)
     height = start + unit * (action * (reach / unit).arcsinh()).sinh()
     rate = _rate_at(curve, height.at_most((dearest + gain.log() / LN4).at_least(start)))
-    return _shed(rate, most, shedding)
-
-
-def _shed(rate: Value, most: Value, share: float) -> Value:
-    return rate.at_most(most) + share * (rate - most).at_least(0)
+    return rate.at_most(most)
 
 
 _ACTIVATE: dict[str, Any] = {
