@@ -163,6 +163,10 @@ def _corrected(
     return rate.at_most(most)
 
 
+def _shed(rate: Value, most: Value, share: float) -> Value:
+    return rate.at_most(most) + share * (rate - most).at_least(0)
+
+
 _ACTIVATE: dict[str, Any] = {
     "Tanh": lambda x: 1 - 2 / ((2 * x.clip(-20, 20)).exp() + 1),
     "ReLU": lambda x: x.at_least(0),
