@@ -346,7 +346,8 @@ def score_paths(
     sent, received, powers, costs = spending(scenario, paths, rates, law)
     weights, ahead = weights_of(scenario), np.broadcast_to(foreseen, len(paths))
     played = list(zip(scenario.terminals, paths, rates, strict=True))
-    per_slot, luck = weights @ costs, np.zeros((len(paths), 1))
+    per_slot = weights @ costs
+    luck: Floats = np.zeros((len(paths), 1))
     width = path_interval(scenario, paths, per_slot)
     if control is not None and not ahead.any():
         tried = np.array([each.control(*own) for each, own in zip(control, played, strict=True)])

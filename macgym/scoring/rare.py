@@ -206,4 +206,5 @@ def _mean_products(ratios: Floats, bursts: Ints) -> Floats:
                         summed += product
                         product /= ratios[tilt, block, slot - burst + 1]
                 means[block] += summed / (length - burst + 1)
-    return means / (tilts * len(bursts))
+    means /= tilts * len(bursts)
+    return means

@@ -28,8 +28,9 @@ from macgym.support.arrays import Bools, Floats, Ints
 
 _SLOTS = 100_000
 _TIGHTER = (
-    " The clairvoyant bound is loose. For the tight one, call agents.bracket_under(scenario, law) "
-    "with the environment's law, and pass what it gives as `bracket`."
+    " The clairvoyant bound is loose. For the tight one, make the environment with "
+    "law=agents.yardstick(scenario).bracket, or keep its law and call "
+    "agents.bracket_under(scenario, env.unwrapped.law) once."
 )
 
 
@@ -59,7 +60,7 @@ class TerminalYardstick:
         if bracket is not None and not (isinstance(bracket, Bracket) and _fits(bracket, problem)):
             raise InputError(
                 "`bracket` must be a Bracket under the environment's own law, and for draws. Make "
-                "the environment with law=bracket.law, or use agents.bracket_under(scenario, law)."
+                "the environment with law=bracket, or use agents.bracket_under(scenario, law)."
             )
         self.problem, self._seed, self._given, self._why = problem, seed, bracket, ""
         #: With discrete actions, the sizes on the grid are those that are played.
@@ -84,7 +85,8 @@ class TerminalYardstick:
                 return remembered((*self._key, "response"), lambda: real_response(*given))
             return best_response(problem.scenario, *given[1:])
         except LimitError as error:
-            self._why = f"past the solver's limits: {error}"
+            limited = problem.terminal.radio.has_limits  # Its limits may be what is out of reach.
+            self._why = ("no optimum: " if limited else "past the solver's limits: ") + str(error)
             return None
 
     @cached_property
@@ -107,8 +109,7 @@ class TerminalYardstick:
     def bound(self) -> Bound | None:
         """A bracket's bound for this terminal, or else the clairvoyant one along one path."""
         problem, terminal = self.problem, self._alone.terminals[0]
-        own = self._given or getattr(problem, "bracket", None)
-        bracket = own or cached_bracket(self._scenario, problem.law)
+        bracket = self._given or problem.bracket or cached_bracket(self._scenario, problem.law)
         if bracket and _fits(bracket, problem):
             index = problem.index
             return Bound(
@@ -186,7 +187,7 @@ class TerminalYardstick:
             power = float(np.mean(powers - luck))
             unmet = unmet_power(terminal, problem.index, problem.law, path, flushed)
         waits = queue_along(path.arrivals, flushed, terminal.deadline)[1]
-        slots = (each[counted] for each in (played.arrivals, played.lost, played.carried))
+        slots = played.arrivals[counted], played.lost[counted], played.carried[counted]
         figures = simulated_figures(terminal, power, powers, *slots, waits, interval)
         own = width if figures.cost == power else interval(powers - luck)
         return LongRun(

@@ -65,7 +65,7 @@ def unmet_power(
 
     def price(rate: Floats, gain: Any) -> Floats:
         if not isinstance(law, Law):
-            return np.minimum((4.0**rate - 1) / gain, terminal.radio.max_power)
+            return np.asarray(np.minimum((4.0**rate - 1) / gain, terminal.radio.max_power))
         tariff = terminal.radio.tariff(law.tariffs[index])
         slots = CostCurve(law.curves[index], tariff).play(rate, gain)
         return np.asarray(slots.power + terminal.radio.charges(slots.lost, 0.0))
