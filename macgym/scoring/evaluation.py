@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -282,7 +283,9 @@ def simulate(
             if drawn and may_see_ahead(scheduler):
                 carried = queue_along(path.arrivals, rates[index], terminal.deadline)[0]
                 check_unprophetic(terminal, path, carried)
-    return score_paths(scenario, paths, rates, law, control, [s.foresees for s in schedulers])
+    return score_paths(
+        scenario, paths, rates, law, control, [s.foresees for s in schedulers], drawn
+    )
 
 
 def spending(
@@ -325,6 +328,7 @@ def score_paths(
     law: Pricing,
     control: Sequence[Control] | None = None,
     foreseen: bool | Sequence[bool] = False,
+    drawn: bool = False,
 ) -> tuple[Evaluation, Floats]:
     """Price and audit the rates that left the buffers along some paths.
 
@@ -336,6 +340,7 @@ def score_paths(
         control: As for `evaluate`. It is left out where it would add to the noise.
         foreseen: For all terminals or for each, whether its rates were planned with the path in
             view. Their luck then has no mean of 0, so they get no control.
+        drawn: As for `path_interval`.
 
     Returns:
         The `Evaluation`, and the weighted cost of each slot, without the control.
@@ -348,22 +353,23 @@ def score_paths(
     played = list(zip(scenario.terminals, paths, rates, strict=True))
     per_slot = weights @ costs
     luck: Floats = np.zeros((len(paths), 1))
-    width = path_interval(scenario, paths, per_slot)
+    interval = partial(path_interval, scenario, paths, drawn=drawn)
+    width = interval(per_slot)
     if control is not None and not ahead.any():
         tried = np.array([each.control(*own) for each, own in zip(control, played, strict=True)])
-        if (narrower := path_interval(scenario, paths, per_slot - weights @ tried)) < width:
+        if (narrower := interval(per_slot - weights @ tried)) < width:
             luck, width = tried, narrower
     means = powers.mean(axis=1) - luck.mean(axis=1)
     figures, unmet = [], 0.0
     for index, (terminal, path, own) in enumerate(played):
         lost, mean = own - sent[index], float(means[index])
-        figures.append(figures_along(terminal, path, own, powers[index], lost, mean))
+        figures.append(figures_along(terminal, path, own, powers[index], lost, mean, drawn))
         if np.isfinite(width):
             unmet += terminal.weight * unmet_power(terminal, index, law, path, own, ahead[index])
     cost = float(weights @ [each.cost for each in figures])
     ci95, charged_ci95 = widened(cost, width, unmet), None
     if cost != (power := float(weights @ means)):
-        width = path_interval(scenario, paths, weights @ (powers - luck))
+        width = interval(weights @ (powers - luck))
         ci95, charged_ci95 = widened(power, width, unmet), ci95
     evaluation = total(
         scenario,

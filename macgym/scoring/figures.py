@@ -125,11 +125,17 @@ def simulated_figures(
 
 
 def figures_along(
-    terminal: Terminal, path: SamplePath, rates: Floats, powers: Floats, lost: Floats, power: float
+    terminal: Terminal,
+    path: SamplePath,
+    rates: Floats,
+    powers: Floats,
+    lost: Floats,
+    power: float,
+    drawn: bool = False,
 ) -> TerminalFigures:
     """`simulated_figures` for one path, played from an empty buffer."""
     queue = queue_along(path.arrivals, rates, terminal.deadline)
-    interval = partial(terminal_interval, terminal, path)
+    interval = partial(terminal_interval, terminal, path, drawn=drawn)
     return simulated_figures(terminal, power, powers, path.arrivals, lost, *queue, interval)
 
 

@@ -24,25 +24,30 @@ _FEW_VISITS = 5
 Price = Callable[[Floats, Any], Floats]
 
 
-def path_interval(scenario: Scenario, paths: Sequence[SamplePath], series: Floats) -> float:
+def path_interval(
+    scenario: Scenario, paths: Sequence[SamplePath], series: Floats, drawn: bool = False
+) -> float:
     """The half-width of a 95% interval for the mean of any series that these paths drive.
 
     Args:
         scenario: Whose sources the paths come from.
         paths: One for each terminal, drawn or recorded.
         series: A value for each slot, such as the difference between two schemes' powers.
+        drawn: The paths are known to be no recordings, which spares the search for laps.
 
     Returns:
         The half-width, or inf where no honest one can be given.
     """
     memory = max(map(memory_slots, scenario.terminals))
-    periods = [each for pair in zip(scenario.terminals, paths, strict=True) for each in laps(*pair)]
-    return mean_interval(series, memory, periods)
+    pairs = () if drawn else zip(scenario.terminals, paths, strict=True)
+    return mean_interval(series, memory, [each for pair in pairs for each in _laps(*pair)])
 
 
-def terminal_interval(terminal: Terminal, path: SamplePath, series: Floats) -> float:
+def terminal_interval(
+    terminal: Terminal, path: SamplePath, series: Floats, drawn: bool = False
+) -> float:
     """`path_interval` for one terminal."""
-    return mean_interval(series, memory_slots(terminal), laps(terminal, path))
+    return mean_interval(series, memory_slots(terminal), () if drawn else _laps(terminal, path))
 
 
 def memory_slots(terminal: Terminal) -> float:
@@ -138,7 +143,7 @@ def _correlation_time(source: Distribution) -> float:
         return float(np.nan_to_num(((1 + modes) / (1 - modes)).real, nan=math.inf).max())
 
 
-def laps(terminal: Terminal, path: SamplePath) -> Iterator[int]:
+def _laps(terminal: Terminal, path: SamplePath) -> Iterator[int]:
     """After how many slots each of the terminal's traces starts again along this path."""
     for source, values in ((terminal.arrivals, path.arrivals), (terminal.gain, path.gains)):
         period = _shortest_period(np.ascontiguousarray(values))
