@@ -1,10 +1,12 @@
 """One terminal playing a rule along one path, at the prices that meet its limits."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from macgym.law import Law
 from macgym.law.curve import Curve, received_at_each
 from macgym.law.slot import IDEAL, CostCurve, Tariff
 from macgym.scoring.uncertainty import terminal_interval
@@ -123,6 +125,26 @@ class Trial:
             slope = old * np.clip(_pull(*use), 0.1, 10) if use and use[1] and old else new
             prices.append(float(np.median([old, new, slope])))
         return self.play(curve, last.knob, Tariff(now.tariff.max_power, *prices))
+
+
+class Fit(NamedTuple):
+    """A law and each terminal's outcome. The less past the limits, and then the cheaper, wins."""
+
+    rank: tuple[float, float]
+    law: Law
+    outcomes: Sequence[Outcome]
+
+    @classmethod
+    def of(cls, trials: Sequence[Trial], law: Law, outcomes: Sequence[Outcome]) -> "Fit":
+        pairs = list(zip(trials, outcomes, strict=True))
+        cost = sum(trial.run.terminal.weight * outcome.cost for trial, outcome in pairs)
+        return cls((sum(trial.excess(outcome) for trial, outcome in pairs), cost), law, outcomes)
+
+
+def sent_under(trials: Sequence[Trial], fit: Fit) -> list[Floats]:
+    """What each terminal puts on the air with a fit's law, knobs and prices."""
+    each = zip(trials, fit.law.curves, fit.outcomes, strict=True)
+    return [trial.send(curve, outcome.knob, outcome.tariff)[1] for trial, curve, outcome in each]
 
 
 def _pull(got: float, aim: float) -> float:
