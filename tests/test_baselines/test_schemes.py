@@ -38,6 +38,7 @@ def test_no_time_share_beats_the_best(name):
         )
 
 
+@pytest.mark.slow
 @settings(max_examples=settings().max_examples // 2)
 @given(scenarios(), seeds)
 @pytest.mark.filterwarnings("error")

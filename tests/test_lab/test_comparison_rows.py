@@ -10,6 +10,7 @@ from macgym.solver.real import simulated
 from macgym_lab.comparison import Row, compare
 from macgym_lab.comparison.formatting import Group, rows_table
 from macgym_lab.plots.comparison import comparison_figure, distributions_figure
+from macgym_lab.report import save_comparison
 
 LINK = {"bandwidth": "1 MHz", "slot": "1 ms"}
 
@@ -95,3 +96,19 @@ def test_with_a_link_the_plots_are_in_dbm_and_an_outlier_is_cut():
     delays, powers, *_ = distributions_figure(found).axes
     assert "dBm" in powers.get_xlabel() and "ms" in delays.get_xlabel()
     assert delays.lines[0].get_xydata()[-1] == pytest.approx([3, 1])
+
+
+@pytest.mark.slow
+def test_past_the_solver_rows_stand_beside_a_learned_reference(monkeypatch, tmp_path):
+    monkeypatch.setattr("agents.reference.EFFORT", 0.02)
+    monkeypatch.setattr("macgym_lab.comparison.scoring._LEARNING_STEPS", 0)
+    names = ["real-optimal", "real-tdma-equal", "dd+tdma", "real-centralized"]
+    found = compare("patient", schemes=names, slots=50_000)
+    best, learned, dd, centralized = found.rows
+    assert (found.lower_bound_kind, found.real_optimum) == ("foresight", None)
+    assert best.bound_gap == pytest.approx(found.to_dict()["max_gap"])
+    assert 0 < best.bound_gap_ci95 < learned.bound_gap_ci95 < 0.2
+    assert centralized.cost < best.cost < learned.cost < dd.cost
+    assert best.note.startswith("best found") and learned.note.startswith("best found")
+    save_comparison(found, tmp_path)
+    assert "The learned law" in (tmp_path / "report.html").read_text()
