@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from agents import OnlineSettings, Result, Settings, run_online, train
 from benchmarks.real import random_scenario
@@ -43,10 +43,16 @@ ON_THE_GRID = [
     Plan("sac", Settings("sac"), ["smooth", "fading-2"], []),
     Plan("ppo --refit", Settings("ppo", refit=True), ["fading-2"], ["half-gain"]),
 ]
+#: The first terminal's radio, in a pair whose other terminal is ideal.
+_RADIOS: dict[str, dict[str, Any]] = {
+    "radio-prices": {"max_power": 4, "loss_price": 60, "delay_price": 0.5},
+    "radio-limits": {"max_power": 4, "max_loss": 0.0087, "mean_delay": 0.56},
+}
 _PATHWISE = Settings("pathwise")
 AT_REAL_RATES = [
     Plan("pathwise", _PATHWISE, ["fading-3", "fading-2", "near-far", "slow-fades"], [], 3),
     Plan("pathwise", _PATHWISE, [], [f"random-{seed}" for seed in range(106, 114)], 1),
+    Plan("pathwise", _PATHWISE, list(_RADIOS), [], 1),
     Plan("ppo --rates real", Settings("ppo", rates="real"), ["fading-3"], [], 3),
     Plan("sac --rates real", Settings("sac", rates="real"), ["fading-3"], [], 3),
 ]
@@ -65,13 +71,17 @@ ONLINE = [
 
 
 def scenario_named(name: str) -> Scenario:
-    """A file in benchmarks/scenarios, a random one, the crowd of 30 terminals, or a built-in."""
+    """A file in benchmarks/scenarios, a random one, radios, the crowd of 30, or a built-in."""
     if name.startswith("random-"):
         return random_scenario(int(name.removeprefix("random-")))
     if name == "crowd":
         bursts = {"values": [0, 0.25, 0.5], "probabilities": [0.7, 0.2, 0.1]}
         terminals = [Terminal(bursts, [1 + at, 4 + 4 * at], 2 + at % 3) for at in range(30)]
         return Scenario(terminals, name=name)
+    if name in _RADIOS:
+        fades = {"values": [0.05, 0.5, 2], "probabilities": [0.1, 0.4, 0.5]}
+        first = Terminal([0, 0.5, 1], fades, 3, **_RADIOS[name])
+        return Scenario([first, Terminal([0, 1], [1, 4], 2)], name=name)
     own = Path(__file__).parent / "scenarios" / f"{name}.toml"
     return Scenario.load(own if own.exists() else name)
 
@@ -137,29 +147,29 @@ def gap_text(power: float | None, ci95: float, base: float) -> str:
 
 def gap_cells(results: Sequence[Result], base: float) -> list[str]:
     """Untrained, tuned DD, the (upper) median with its interval over seeds, and the worst seed."""
-    ranked = sorted(results, key=lambda result: result.power)
+    ranked = sorted(results, key=lambda result: result.cost)
     middle, worst = ranked[len(ranked) // 2], ranked[-1]
     untrained = statistics.median(result.untrained or float("inf") for result in results)
     return [
         percent(untrained / base - 1, 1),
         percent(middle.dd and middle.dd / base - 1, 1),
-        gap_text(middle.power, middle.ci95, base),
-        Summary.of([result.power / base - 1 for result in results]).interval_text(),
-        gap_text(worst.power, worst.ci95, base),
+        gap_text(middle.cost, middle.cost_ci95, base),
+        Summary.of([result.cost / base - 1 for result in results]).interval_text(),
+        gap_text(worst.cost, worst.cost_ci95, base),
     ]
 
 
 def power_cells(results: Sequence[Result]) -> list[str]:
-    """The clairvoyant bound, untrained, tuned DD, the median, and the median over DD."""
-    middle = sorted(results, key=lambda result: result.power)[len(results) // 2]
+    """The bound, untrained, tuned DD, the median, and the median over DD."""
+    middle = sorted(results, key=lambda result: result.cost)[len(results) // 2]
     assert middle.dd
     return [
         power_text(middle.lower_bound, middle.lower_bound_ci95),
         power_text(middle.untrained, middle.untrained_ci95),
         power_text(middle.dd, middle.dd_ci95),
-        power_text(middle.power, middle.ci95),
-        gap_text(middle.power, middle.dd_difference_ci95, middle.dd),
-        percent(max(result.power for result in results) / middle.dd - 1),
+        power_text(middle.cost, middle.cost_ci95),
+        gap_text(middle.cost, middle.dd_difference_ci95, middle.dd),
+        percent(max(result.cost for result in results) / middle.dd - 1),
     ]
 
 
@@ -173,9 +183,10 @@ def print_trained(
             if wanted(arguments, label, name):
                 run = partial(trained, settings, name, arguments.out / label.replace(" ", ""))
                 results = over_seeds(f"{label} on {name}", run, seeds)
+                missed = not all(result.meets_limits for result in results)
                 print_row(
                     f"`{label}`",
-                    f"`{name}`" + " †" * (name in tuned),
+                    f"`{name}`" + " †" * (name in tuned) + ", missing a limit" * missed,
                     str(seeds),
                     *cells(results),
                     f"{max(result.seconds for result in results):.0f} s",

@@ -18,6 +18,11 @@ from macgym_lab.describe import solutions
 from macgym_lab.output.console import emit, progress_bar, say, show
 from macgym_lab.output.folders import OutFolder
 
+#: With more states than this, the exact solver needs about a minute or more.
+_SLOW_STATES = 100_000
+#: How many times longer it takes when it must also search for the prices of limits.
+_SEARCH_FOR_LIMITS = 5
+
 
 def run(
     name: str,
@@ -75,13 +80,18 @@ def run(
         say(f"Saved in {out}. agents.load_run opens it.")
 
 
+def _is_slow(scenario: Scenario) -> bool:
+    most = _SLOW_STATES / (_SEARCH_FOR_LIMITS if scenario.has_limits else 1)
+    return first_states(scenario.terminals) > most or not real_reachable(scenario)
+
+
 def _solved(
     scenario: Scenario, method: str, rates: Any, options: dict[str, Any], as_json: bool
 ) -> solutions.Found:
-    if rates == "real" and not (options["time_limit"] or real_reachable(scenario)):
+    if rates == "real" and not options["time_limit"] and _is_slow(scenario):
         say(
             "The exact solver may need minutes for this. For a quicker bracket, which holds at 95% "
-            "and is no proof, use --method simulated --time-limit 30.",
+            "and is no proof, use --method simulated --tolerance 0.03.",
             as_json,
         )
     with progress_bar("solving") as update:

@@ -71,7 +71,7 @@ def test_what_does_not_go_together_is_refused(solve, text, flags, message):
 
 
 def test_a_slow_exact_solve_says_so_first(solve, monkeypatch):
-    monkeypatch.setattr(command, "real_reachable", lambda scenario: False)
+    monkeypatch.setattr(command, "_SLOW_STATES", 1)
     printed = solve(RADIO)[1]
     assert printed.index("--method simulated") < printed.index("lower bound")
 
