@@ -1,18 +1,22 @@
 """One terminal of the scheme that is being certified."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from agents.foresight.draws import Played
 from macgym import InputError, Scheduler, Terminal
+from macgym.errors import checked_bound
 from macgym.law import CostCurve, Tariff
 from macgym.scheduling.buffer import late_bits
-from macgym.scoring.figures import queue_along
-from macgym.solver.real.path_bound import Seer
+from macgym.scoring.figures import TerminalFigures, queue_along
+from macgym.solver.real.path_bound import Seer, slot_costs
 from macgym.sources.paths import draw_path, new_key
 from macgym.support.arrays import Floats
+
+#: The share of a cost by which rates that are legal but for rounding may move it.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,14 @@ class Contender:
         """Its curve, with the bound's tariff."""
         return CostCurve(self.own.curve, self.tariff)
 
+    @property
+    def lacks_multipliers(self) -> bool:
+        """Whether it has a limit that its tariff puts no price on."""
+        radio = self.terminal.radio
+        if radio.max_loss or (radio.max_loss == 0 and radio.max_power < math.inf):
+            return self.tariff.loss_price == math.inf
+        return radio.mean_delay is not None and not self.tariff.delay_price
+
     def play(self, generator: np.random.Generator, slots: int) -> Played:
         """Play a fresh path, from an empty buffer."""
         path, deadline = draw_path(self.terminal, new_key(generator), slots), self.terminal.deadline
@@ -53,10 +65,11 @@ class Contender:
         return Seer(self.terminal, played.path, self.tariff, refunds, credit)
 
     def costs(self, played: Played) -> Floats:
-        """What each slot cost it, at the user's own prices and with its weight."""
+        """What each slot cost it at the bound's tariff, with its weight."""
         slots = self.own.play(played.rates, played.path.gains)
-        charges = self.terminal.radio.charges(slots.lost, played.carried)
-        return np.asarray(self.terminal.weight * (slots.power + charges))
+        return self.terminal.weight * slot_costs(
+            self.tariff, slots.power, slots.lost, played.carried
+        )
 
     def charged(self, played: Played, seer: Seer) -> Floats:
         """What each slot cost it on the seer's terms."""
@@ -67,17 +80,20 @@ class Contender:
         """A series whose mean is the most that any scheduler saves under the same curve."""
         plan = seer.plan(self.own.curve)
         least = seer.costs(self.own.curve, plan.rates, plan.carried)
+        proved, charged = seer.least(self.own.curve, plan).mean(), self.charged(played, seer)
+        reached = charged.mean() + _ROUNDING * np.abs(charged).mean()
+        checked_bound(proved, reached, "a terminal's bound along a path")
         # The plan's costs follow the scheduler's slot by slot, but its prices give the proof.
-        unproved = least.mean() - seer.least(self.own.curve, plan).mean()
-        return np.asarray(self.charged(played, seer) - least + unproved)
+        return np.asarray(charged - least + (least.mean() - proved))
 
-    def with_multipliers(self, generator: np.random.Generator, slots: int) -> "Contender":
-        """If its law has no price for a limit, take those at which a seer just meets them."""
-        radio = self.terminal.radio
-        may_lose = radio.max_loss or radio.max_power < math.inf
-        if (self.tariff.loss_price == math.inf and may_lose) or (
-            radio.has_limits and self.tariff == radio.tariff()
+    def limit_charges(self, figures: TerminalFigures) -> tuple[float, float, float]:
+        """What the multipliers charge it, what its limits allow, and the charge's interval."""
+        radio, tariff, arriving = self.terminal.radio, self.tariff, self.terminal.arrivals.mean
+        charge = width = 0.0
+        for limit, price, used, error in (
+            (radio.max_loss, tariff.loss_price, figures.loss, figures.loss_ci95),
+            (radio.mean_delay, tariff.delay_price, figures.delay or 0.0, figures.delay_ci95),
         ):
-            seer = self.seer(self.play(generator, slots))
-            return replace(self, tariff=seer.meeting_limits(self.own.curve).tariff)
-        return self
+            if limit is not None and 0 < price < math.inf:
+                charge, width = charge + price * used, width + price * error
+        return charge * arriving, radio.allowance(tariff, arriving), width * arriving

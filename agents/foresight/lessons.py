@@ -1,78 +1,97 @@
-"""Learning the guesses, with most effort where foresight is worth most."""
+"""Learning the refunds, with most effort where foresight is worth most."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from functools import partial
 
 import numpy as np
 
+from agents.foresight.clock import Pace
 from agents.foresight.contender import Contender
 from agents.foresight.draws import Draws, Outlook, Played
-
-if TYPE_CHECKING:
-    from agents.foresight.guess import Guess
+from macgym.support.arrays import Floats
 
 #: The work of all guesses, in listed draws. A slot counts as some more, and so does a step.
 _WORK, _SLOT_WORK, _STEP_WORK = 30_000_000, 3, 3000
-_FEWEST_STEPS, _MOST_STEPS = 60, 3000
+_FEWEST_STEPS, _MOST_STEPS = 60, 1500
 _LESSON_SLOTS, _LESSON_DEADLINES = 1024, 10
-#: How often each path is learned from, unless it would take more listed draws to keep them.
-_REPEATS, _KEPT_DRAWS = 2, 3_000_000
+#: How often each path is learned from, and how many listed draws are kept for that.
+_REPEATS, _KEPT_DRAWS = 2, 1_500_000
 #: Foresight that is worth less than this share of a terminal's cost is not charged for.
 _NEGLIGIBLE = 2e-4
 
-#: Takes the share of the work that is done, and gives the share of the time that is used.
-Pace = Callable[[float], float]
+#: A terminal's refunds along a path, or None for none.
+Refunds = Callable[[Played], Floats | None]
 
 
-def learn_guesses(
-    groups: Sequence[Sequence[Contender]],
+def no_refunds(played: Played) -> None:
+    """Foresight is free, as in the clairvoyant bound."""
+
+
+def learn_refunds(
+    contenders: Sequence[Contender],
+    groups: Sequence[Sequence[int]],
     trials: Sequence[Played],
     effort: float,
     generator: np.random.Generator,
     pace: Pace,
-) -> list["Guess | None"]:
-    """A guess for each group of like terminals, or None where no refunds do better.
+) -> list[Refunds]:
+    """Each terminal's refunds. A group of like terminals shares one guess.
 
-    `trials` has a path of each group's first terminal, which shows what is at stake, and in the
-    end judges the guess.
+    A terminal's trial path shows what is at stake, and in the end whether the guess beats none.
     """
+    firsts = [(contenders[group[0]], trials[group[0]]) for group in groups]
+    gaps = np.array([one.gaps(on, one.seer(on)).mean() for one, on in firsts])
+    costs = np.array([one.costs(on).mean() for one, on in firsts])
+    waits = np.array([one.terminal.deadline > 1 for one, _ in firsts])
+    # Most of a very large gap is the scheme's own, and no guess closes that.
+    stakes = np.minimum(gaps, np.abs(costs - gaps)) * (waits & (gaps > _NEGLIGIBLE * costs))
+    # What is left of a stake falls about as the root of the work.
+    shares = (stakes.clip(0) * (costs > 0) * [len(group) for group in groups]) ** (2 / 3)
+    shares *= (effort > 0) / (shares.sum() or 1)
+    refunds: list[Refunds] = [no_refunds] * len(contenders)
+    for index in np.flatnonzero(shares):
+        (first, trial), share, before = firsts[index], shares[index], shares[:index].sum()
+
+        def own_pace(done: float, share: float = share, before: float = before) -> float:
+            return (pace(before + share * done) - before) / share
+
+        members = [contenders[at] for at in groups[index]]
+        learned = _learn(members, trial, share, effort, generator, own_pace)
+        if first.gaps(trial, first.seer(trial, learned[0](trial))).mean() < gaps[index]:
+            for at, own in zip(groups[index], learned, strict=True):
+                refunds[at] = own
+    return refunds
+
+
+def _learn(
+    members: Sequence[Contender],
+    trial: Played,
+    share: float,
+    effort: float,
+    generator: np.random.Generator,
+    pace: Pace,
+) -> list[Refunds]:
+    """Train one guess on short fresh paths of some like terminals in turn."""
     from agents.foresight.guess import Guess  # It loads torch.
 
-    firsts = [group[0] for group in groups]
-    stakes = np.array(
-        [one.gaps(on, one.seer(on)).mean() for one, on in zip(firsts, trials, strict=True)]
-    )
-    wanted = [
-        effort > 0 and one.terminal.deadline > 1 and stake > _NEGLIGIBLE * one.costs(on).mean() > 0
-        for one, on, stake in zip(firsts, trials, stakes, strict=True)
-    ]
-    # What is left of a stake falls about as the root of the work.
-    shares = np.where(wanted, np.abs(stakes) * [len(group) for group in groups], 0) ** (2 / 3)
-    shares /= shares.sum() or 1
-    guesses: list[Guess | None] = [None] * len(groups)
-    for index in np.flatnonzero(shares):
-        first, trial, before = firsts[index], trials[index], shares[:index].sum()
-        outlook = Outlook(first.terminal, first.priced, trial)
-        example = next(outlook.along(trial, first.priced, 4096))
-        guess = Guess(outlook, example, generator)
-        slots = max(_LESSON_SLOTS, _LESSON_DEADLINES * first.terminal.deadline)
-        rows = slots * len(example.owner) / (example.slots[-1] + 1)
-        steps = _WORK * shares[index] / (rows + _SLOT_WORK * slots + _STEP_WORK)
-        steps = int(effort * np.clip(steps, _FEWEST_STEPS, _MOST_STEPS)) + 1
-        kept = min(steps // _REPEATS, int(_KEPT_DRAWS / rows)) + 1
-        lessons: dict[int, tuple[Contender, Played, list[Draws]]] = {}
-        for step in range(steps):
-            used = (pace(before + shares[index] * step / steps) - before) / shares[index]
-            if used >= 1:
-                break
-            if step // kept % _REPEATS == 0:
-                one = groups[index][step % len(groups[index])]
-                played = one.play(generator, slots)
-                lessons[step % kept] = one, played, [*outlook.along(played, one.priced, slots)]
-            one, played, listed = lessons[step % kept]
-            for draws in listed:
-                guess.learn(played, one.priced, draws, 1 - max(step / steps, used))
-        refunds = guess.refunds(trial, first.priced)
-        if first.gaps(trial, first.seer(trial, refunds)).mean() < stakes[index]:
-            guesses[index] = guess
-    return guesses
+    first = members[0]
+    slots = max(_LESSON_SLOTS, _LESSON_DEADLINES * first.terminal.deadline)
+    outlook = Outlook(first.terminal, first.priced, trial)
+    example = next(outlook.along(trial, first.priced, slots))
+    guess = Guess(outlook, example, generator)
+    rows = slots * len(example.owner) / (example.slots[-1] + 1)
+    affordable = _WORK * share / (rows + _SLOT_WORK * slots + _STEP_WORK)
+    steps = int(effort * np.clip(affordable, _FEWEST_STEPS, _MOST_STEPS)) + 1
+    kept = min(steps // _REPEATS, int(_KEPT_DRAWS / rows)) + 1
+    lessons: dict[int, tuple[Contender, Played, list[Draws]]] = {}
+    for step in range(steps):
+        if (done := max(step / steps, pace(step / steps))) >= 1:
+            break
+        if step // kept % _REPEATS == 0:
+            one = members[step % len(members)]
+            played = one.play(generator, slots)
+            lessons[step % kept] = one, played, [*outlook.along(played, one.priced, slots)]
+        one, played, listed = lessons[step % kept]
+        for draws in listed:
+            guess.learn(played, one.priced, draws, 1 - done)
+    return [partial(guess.refunds, curve=one.priced) for one in members]

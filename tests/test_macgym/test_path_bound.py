@@ -156,3 +156,14 @@ def test_a_bound_above_what_was_reached_raises(monkeypatch):
     monkeypatch.setattr(Axis, "bound", lambda axis, cuts: 2 * honest(axis, cuts))
     with pytest.raises(BoundError):
         clairvoyant_bound("fading-3", slots=300)
+
+
+def test_a_limit_that_a_drawn_path_misses_by_luck_is_not_refused():
+    """Half of the bits are lost in a tenth of the slots, so the least loss is 5%."""
+    gain = {"values": [1, 9], "probabilities": [0.1, 0.9]}
+    scenario = Scenario([Terminal(1, gain, 1, max_power=1, max_loss=0.0505)])
+    paths = [sample_paths(scenario, 1000, seed) for seed in range(9)]
+    seed = next(at for at, [path] in enumerate(paths) if 0.102 < np.mean(path.gains == 1) < 0.115)
+    assert 0.35 < clairvoyant_bound(scenario, slots=1000, seed=seed).power < 0.41
+    with pytest.raises(LimitError, match="least loss reached"):
+        clairvoyant_bound(scenario, paths[seed])

@@ -1,18 +1,18 @@
 """A bound along one path, on schedulers that know its whole future. It needs no states."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from macgym import limits
 from macgym.errors import InputError
 from macgym.law import SharedLaw
-from macgym.scenario import Scenario, ScenarioLike
-from macgym.scoring.uncertainty import path_interval
+from macgym.scenario import Scenario, ScenarioLike, Terminal
+from macgym.scoring.uncertainty import path_interval, terminal_interval
 from macgym.solver.real.luck import luck
 from macgym.solver.real.multipliers import out_of_reach
-from macgym.solver.real.path_bound import Seer, path_bound
+from macgym.solver.real.path_bound import Reply, Seer, path_bound
 from macgym.sources.paths import SamplePath, sample_paths
 
 _TERMINAL_SLOTS, _FEWEST_SLOTS = 400_000, 20_000
@@ -59,7 +59,8 @@ def clairvoyant_bound(
 
     Knowing the future is worth much under fading, so the bound is loose there; `agents.certify`
     charges for it. Bits that fall due after the paths end are not billed. A `max_loss` or a
-    `mean_delay` is taken to hold along these paths.
+    `mean_delay` is taken to hold along these paths. If drawn ones miss it by no more than their
+    luck, it is loosened to what they reach, which only lowers the bound.
 
     Args:
         scenario: A `Scenario`, a built-in name or a path. It gives deadlines, weights and radios.
@@ -100,11 +101,9 @@ def clairvoyant_bound(
     seers = [Seer(terminal, path, terminal.radio.tariff()) for terminal, path in pairs]
     bound, law, costs, missed = path_bound(seers, _TOLERANCE, meet_limits=scenario.has_limits)
     if missed:
-        # The refusal gives shares of the scenario's mean arrival, and a path has its own.
-        for index, reply in missed.items():
-            scale = scenario.terminals[index].arrivals.mean / paths[index].arrivals.mean()
-            missed[index] = reply._replace(lost=reply.lost * scale, carried=reply.carried * scale)
-        raise out_of_reach(scenario, missed)
+        for index, terminal in _loosened(scenario, law, missed, drawn).items():
+            seers[index] = replace(seers[index], terminal=terminal)
+        bound, law, costs, _ = path_bound(seers, _TOLERANCE, meet_limits=True)
     reached = float(costs.sum(axis=0).mean())
     if drawn:
         costs -= np.array(list(map(luck, scenario.terminals, paths, costs)))
@@ -113,6 +112,35 @@ def clairvoyant_bound(
     return ClairvoyantBound(
         float(parts.sum()) if drawn else bound, interval, tuple(parts.tolist()), law, reached, bound
     )
+
+
+def _loosened(
+    scenario: Scenario, law: SharedLaw, missed: dict[int, Reply], drawn: bool
+) -> dict[int, Terminal]:
+    """Terminals with limits that their paths can meet, unless luck cannot explain the miss."""
+    loosened, refused = {}, {}
+    for index, reply in missed.items():
+        terminal, path, radio = reply.seer.terminal, reply.seer.path, reply.seer.terminal.radio
+        arriving, lost = (
+            path.arrivals.mean(),
+            law.cost_curve(index).play(reply.plan.rates, path.gains).lost,
+        )
+        changes = {}
+        for key, bits in (("max_loss", lost), ("mean_delay", reply.plan.carried)):
+            limit, used = getattr(radio, key), bits.mean() / arriving
+            if limit is not None and used > limit:
+                changes[key] = used + min(used, abs(1 - used)) / 20
+                width = terminal_interval(terminal, path, bits - used * path.arrivals) / arriving
+                if not (drawn and limit and used - min(width, used / 2) <= limit):
+                    # The refusal takes shares of the scenario's mean arrival.
+                    scale = terminal.arrivals.mean / arriving
+                    refused[index] = reply._replace(
+                        lost=reply.lost * scale, carried=reply.carried * scale
+                    )
+        loosened[index] = changes
+    if refused:
+        raise out_of_reach(scenario, refused)
+    return {index: scenario.terminals[index].replace(**own) for index, own in loosened.items()}
 
 
 def usual_slots(scenario: Scenario) -> int:

@@ -61,9 +61,9 @@ class Seer:
         """Its best schedule under a curve."""
         return plan_offline(curve, self.path, self.terminal.deadline, self.tariff, self.refunds)
 
-    def meeting_limits(self, curve: Curve) -> "Seer":
-        """The same with multipliers at which it just meets its limits along the path, if it can."""
-        return _multipliers(self, curve).meet(partial(Reply.of, self, curve), 1e-3).seer
+    def multipliers(self, curve: Curve) -> Tariff:
+        """The tariff at which it just meets its limits along the path, if it can."""
+        return _multipliers(self, curve).meet(partial(Reply.of, self, curve), 1e-3).seer.tariff
 
     def costs(self, curve: Curve, rates: Floats, carried: Floats) -> Floats:
         """The cost of each slot of any schedule."""
@@ -72,7 +72,7 @@ class Seer:
 
     def charged(self, powers: Floats, lost: Floats, carried: Floats) -> Floats:
         """The same for slots that were played under any tariff."""
-        costs = _slot_costs(self.tariff, powers, lost, carried)
+        costs = slot_costs(self.tariff, powers, lost, carried)
         return self._net(costs if self.refunds is None else costs - self.refunds * carried)
 
     def least(self, curve: Curve, plan: Plan) -> Floats:
@@ -106,7 +106,8 @@ class Seer:
 
 
 @compiled
-def _slot_costs(tariff: Tariff, powers: Floats, lost: Floats, carried: Floats) -> Floats:
+def slot_costs(tariff: Tariff, powers: Floats, lost: Floats, carried: Floats) -> Floats:
+    """`slot_cost` for each slot."""
     costs = np.empty(len(powers))
     for at in range(len(powers)):
         costs[at] = slot_cost(tariff, powers[at], lost[at], carried[at])
