@@ -44,6 +44,7 @@ nav:
   - The problem:
       - model.md
       - real.md
+      - bracket.md
       - radios.md
       - scenarios.md
       - traces.md
