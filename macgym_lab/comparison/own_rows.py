@@ -10,7 +10,7 @@ from macgym import Evaluation, InputError, Scenario, Score, Terminal, Yardstick
 from macgym.scheduling.scheduler import SchedulerLike, as_scheduler
 from macgym.scoring.policy import total_of
 from macgym.solver import real_law
-from macgym_lab.clashes import require_own
+from macgym.support.clashes import require_own
 
 if TYPE_CHECKING:
     from agents import Run

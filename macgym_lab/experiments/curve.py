@@ -187,7 +187,8 @@ def run_curve(
                 errors[value] = error
             else:
                 saved[value] = _saved(folder, scenarios[value], options)
-            update(len(saved) + len(errors), len(values), f"finished {labels[value]}")
+            ended = "no point at" if error else "finished"
+            update(len(saved) + len(errors), len(values), f"{ended} {labels[value]}")
     points = [{"value": at, "label": labels[at], **saved[at]} for at in labels if at in saved]
     failures = {labels[at]: errors[at] for at in labels if at in errors}
     return Curve(variation, scenarios, points, failures, reused)

@@ -29,6 +29,8 @@ def curve_table(curve: Curve) -> Table:
     unit = ", in dBm" if curve.scenario.link else ""
     kinds = {point["lower_bound_kind"] for point in curve.points}
     notes = [f"Each figure is the mean {quantity}{unit}. ± is a 95% interval."]
+    if "foresight" in kinds and "real-optimal" in columns:
+        notes.append("Beside a foresight bound, real-optimal is the best scheme that was learned.")
     notes += [f"A {kind} bound {says}." for kind, says in _BOUNDS.items() if kind in kinds]
     if any(cell.endswith("*") for cell in cells.values()):
         notes.append("* misses a limit on loss or delay.")

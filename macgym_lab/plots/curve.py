@@ -81,11 +81,11 @@ def _is_wide(values: list[float]) -> bool:
 
 
 def _mark_values(axes: Any, curve: Curve) -> None:
-    variation = curve.variation
-    if _is_wide(list(variation.values)) and "dB" not in variation.unit:
+    variation, values = curve.variation, [point["value"] for point in curve.points]
+    if _is_wide(values) and "dB" not in variation.unit:
         axes.set_xscale("log")
         axes.xaxis.set_minor_locator(NullLocator())
-    if len(variation.values) <= _MAX_TICKS:
-        axes.set_xticks(variation.values)
+    if len(values) <= _MAX_TICKS:
+        axes.set_xticks(values)
     scale, sign = (100, "%") if variation.key == "max_loss" else (1, "")
     axes.xaxis.set_major_formatter(lambda value, _: f"{scale * value:.4g}{sign}")

@@ -4,9 +4,8 @@ from macgym.support.clashes import require_own
 
 require_own("baselines")
 
-from macgym_lab.studies import deadline_one, longer_deadlines
+from macgym_lab.studies import deadline_one, longer_deadlines, trade_offs
 from macgym_lab.studies.curves import Study
-from macgym_lab.studies.trade_offs import trade_offs
 from macgym_lab.studies.worked_example import worked_example
 
 _PAIR = "Two terminals with arrivals uniform on {1, 2}, at gain 1 and at a weaker gain."
@@ -64,6 +63,6 @@ STUDIES = {
         "Our own study, of the paper's open question. Two terminals get 0 or 1 bit and have "
         "deadline 3. One has gain 0.1 in a tenth of the slots, and otherwise 1 or 2. The other's "
         "gains are 4 times those.",
-        trade_offs,
+        trade_offs.delay_and_loss,
     ),
 }

@@ -8,12 +8,12 @@ from macgym_lab.plots.curve import draw_curve
 from macgym_lab.studies import curves
 
 VARIED = {
-    "Power against mean delay": "mean_delay=0.05,0.1,0.2,0.4,0.6,0.8,1,1.2",
+    "Power against mean delay": "mean_delay=0.05,0.1,0.2,0.4,0.6,0.8",
     "Power against loss": "max_loss=0.1%,0.3%,1%,3%,10%,20%",
 }
 
 
-def trade_offs() -> curves.Findings:
+def delay_and_loss() -> curves.Findings:
     """A curve for each limit, with the other left out."""
     gains = [{"values": [0.1 * n, n, 2 * n], "probabilities": [0.1, 0.45, 0.45]} for n in (1, 4)]
     terminals = [Terminal([0, 1], gain, deadline=3) for gain in gains]

@@ -11,8 +11,8 @@ from baselines import Scheme
 from macgym import InputError
 from macgym.envs.tasks import SuiteTask
 from macgym.errors import require_count
+from macgym.support.clashes import require_own
 from macgym.support.importing import blaming, imported
-from macgym_lab.clashes import require_own
 from macgym_lab.comparison.own_rows import OwnRow
 
 #: Called as `agent(task, seed)`. It returns anything that `compare` takes as a row.

@@ -6,7 +6,7 @@ from functools import cache
 import pytest
 
 import baselines
-from macgym_lab.studies import STUDIES, curves, longer_deadlines
+from macgym_lab.studies import STUDIES, curves, longer_deadlines, trade_offs
 from tests.helpers import cli_json
 
 
@@ -110,3 +110,13 @@ def test_a_finer_grid_comes_nearer_to_the_real_bound():
     for name in ("near-far", "twins", "fading-2"):
         coarse, fine = series("shrinking-step", "the grid's best law", name).values()
         assert coarse > 2 * fine > 0
+
+
+@pytest.mark.slow
+def test_a_looser_limit_on_delay_or_loss_costs_less(monkeypatch):
+    varied = {"delay": "mean_delay=0.05,0.2", "loss": "max_loss=1%,10%"}
+    monkeypatch.setattr(trade_offs, "VARIED", varied)
+    monkeypatch.setattr("macgym_lab.experiments.curve.DEFAULT_SCHEMES", ["real-optimal"])
+    found = rows("trade-offs")
+    assert [row["power"] for row in found] == pytest.approx([3.545, 2.358, 1.696, 1.156], rel=0.005)
+    assert all(row["meets_limits"] for row in found)
