@@ -79,4 +79,4 @@ def _within(rates: Floats, caps: Floats) -> Floats:
     for top, below in enumerate(rates.cumsum(axis=0)):
         added, covered = (np.where(thrifty > top, each, 0).cumsum(axis=0) for each in others)
         needs[top] = np.maximum(needs[top], (np.expm1(LN4 * (below + added)) - covered).max(axis=0))
-    return np.clip(np.diff(needs, axis=0, prepend=0), 0, caps)
+    return np.asarray(np.clip(np.diff(needs, axis=0, prepend=0), 0, caps))

@@ -79,4 +79,5 @@ def _curve(shares: Floats, costs: Floats, grid: Floats) -> Floats:
         return np.asarray(costs[0] * shares[0] / grid)
     inside = np.clip(1 / grid, inverses[0], inverses[-1])
     spline = interpolate.make_interp_spline(inverses, logs, k=min(len(shares) - 1, 2))
-    return np.exp(np.minimum(spline(inside) + spline(inside, 1) * (1 / grid - inside), 600))
+    extended = spline(inside) + spline(inside, 1) * (1 / grid - inside)
+    return np.asarray(np.exp(np.minimum(extended, 600)))

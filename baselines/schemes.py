@@ -229,6 +229,7 @@ def _centralized(request: _Request, on_grid: bool) -> Scheme:
 
 
 def _offline(request: _Request) -> Scheme:
+    law: Law
     try:
         law, whose = request.optimum().law, "optimal"
     except LimitError:

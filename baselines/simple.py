@@ -70,7 +70,8 @@ class Spread(Scheduler):
             if len(firsts) > _MAX_SUMS:
                 return None
             sums = sums[firsts]
-            chances = np.bincount(places, np.outer(chances, arrivals.probabilities).ravel())
+            joint = np.outer(chances, arrivals.probabilities).ravel()
+            chances = np.bincount(places, joint).astype(float)
         usage = Usage.independent(Distribution.of(sums / deadline, chances), terminal.gain)
         return replace(usage, carried=arrivals.mean * (deadline - 1) / 2)
 

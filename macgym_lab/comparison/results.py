@@ -92,8 +92,8 @@ class Comparison:
         Returns:
             Each group of rows, best first, and the terminals of the best. The last has the notes.
         """
-        tables, groups = [], grouped(self.rows) or {Group.SCHEMES: []}
-        for group, rows in groups.items():
+        tables: list[Table] = []
+        for group, rows in (grouped(self.rows) or {Group.SCHEMES: []}).items():
             title = group.value if tables else f"{self.title}: {group.value.lower()}"
             tables.append(rows_table(title, group, rows, self.scenario, self.recorded))
         each = self.terminal_tables()

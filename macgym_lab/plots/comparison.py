@@ -147,6 +147,7 @@ def _draw_distributions(
     delays: Any, powers: Any, row: Row, shown: Sequence[int], scenario: Scenario
 ) -> None:
     link, above = scenario.link, 1 - np.array(QUANTILES[:-1])
+    offset = link.dbm(1.0) if link else 0.0
     for place, index in enumerate(shown):
         own, limit = row.terminals[index], scenario.terminals[index].radio.max_power
         style = {"color": colour(place), "ls": "-" if place < len(COLOURS) else "--"}
@@ -155,10 +156,9 @@ def _draw_distributions(
         delays.step(waits, gone, where="post", label=f"terminal {index}", **style)
         levels = np.array(own.power_quantiles[:-1])
         sending = levels > 1e-6 * own.power
-        scale = link.dbm if link else lambda power: 10 * np.log10(power)
-        powers.plot(scale(levels[sending]), above[sending], **style)
+        powers.plot(10 * np.log10(levels[sending]) + offset, above[sending], **style)
         if limit < math.inf:
-            powers.axvline(scale(limit), color="#888888", lw=0.8, ls=":")
+            powers.axvline(10 * np.log10(limit) + offset, color="#888888", lw=0.8, ls=":")
     delays.yaxis.set_major_formatter("{x:.0%}")
     delays.locator_params(axis="x", integer=not link)
     delays.set(

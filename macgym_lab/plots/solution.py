@@ -124,7 +124,7 @@ def real_schedulers_figure(solution: RealSolution | RealScheme) -> Figure:
         For each of the first few terminals, its rate against the bits waiting, by gain.
     """
     samples = sample_play(solution.scenario, solution.schedulers)[:_MAX_PICTURED]
-    figure, every = panel_rows(len(samples), 3, 4.4, 3.6)
+    figure, every = panel_rows(len(samples), 2 if len(samples) == 4 else 3, 4.4, 3.6)
     for index, (axes, sample) in enumerate(zip(every, samples, strict=True)):
         _draw_sample(axes, sample)
         axes.set(xlabel="bits waiting", ylabel="rate", title=f"Rates of terminal {index}")
@@ -141,7 +141,7 @@ def _draw_sample(axes: Any, sample: Sample) -> None:
         axes.plot(sample.waiting[own], sample.rates[own], ".", ms=3, color=shade, label=label)
     most = sample.rates.max()
     axes.plot([0, most], [0, most], color="#888888", lw=0.8, ls=":", label="the whole buffer")
-    axes.legend(fontsize=8, frameon=False, markerscale=2.5, loc="lower right")
+    axes.legend(fontsize=8, framealpha=0.9, edgecolor="none", markerscale=2.5, loc="upper right")
 
 
 def schedulers_figure(schedulers: Sequence[TableScheduler]) -> Figure:

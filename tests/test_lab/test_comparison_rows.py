@@ -112,3 +112,14 @@ def test_past_the_solver_rows_stand_beside_a_learned_reference(monkeypatch, tmp_
     assert best.note.startswith("best found") and learned.note.startswith("best found")
     save_comparison(found, tmp_path)
     assert "The learned law" in (tmp_path / "report.html").read_text()
+
+
+def test_raw_rows_keep_to_the_radio():
+    generator = np.random.default_rng(0)
+    gain = {"trace": generator.normal(0, 5, 1200), "unit": "dB", "levels": 3}
+    scenario = Scenario([Terminal([0, 1], gain, 2, max_power=3, loss_price=20)])
+    names = ["real-optimal", "tdma-best", "lyapunov", "robust", "offline"]
+    found = compare(scenario, schemes=names, raw=True)
+    assert [row.scheme for row in found.rows] == names
+    for row in found.rows:
+        assert row.terminals[0].peak_power <= 3 and row.cost > row.power and row.bound_gap > -1e-6

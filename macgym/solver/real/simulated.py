@@ -6,7 +6,7 @@ It needs no states. Every scheme that is tuned, and the law past the solver, com
 import copy
 import hashlib
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -153,7 +153,7 @@ def simulated_law(scenario: Scenario) -> SharedLaw:
     return cast(SharedLaw, copy.copy(remembered((scenario.key, "simulated law"), search)))
 
 
-def _out_of_reach(scenario: Scenario, fit: Fit) -> dict[int, Any]:
+def _out_of_reach(scenario: Scenario, fit: Fit) -> dict[int, Outcome]:
     """The terminals that lose too much, beyond chance, even if they send all that they can."""
     capped = [at for at, each in enumerate(scenario.terminals) if each.radio.max_power < np.inf]
     limited = [at for at in capped if scenario.terminals[at].radio.max_loss is not None]
@@ -186,9 +186,7 @@ def _tuned(scenario: Scenario, trials: Sequence[Trial], fit: Fit) -> Tuned:
     rule, knobs = trials[0].rule, [outcome.knob for outcome in fit.outcomes]
     law = fit.law.with_tariffs([outcome.tariff for outcome in fit.outcomes])
     schedulers = [rule.scheduler(law, index, knob) for index, knob in enumerate(knobs)]
-    past: dict[int, Any] = {
-        at: own for at, own in enumerate(fit.outcomes) if trials[at].excess(own)
-    }
+    past = {at: own for at, own in enumerate(fit.outcomes) if trials[at].excess(own)}
     missed = str(out_of_reach(scenario, past)) if past else ""
     return Tuned(law, schedulers, rule.note(knobs), fit.rank[1], missed)
 

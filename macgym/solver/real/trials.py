@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -84,13 +84,12 @@ class Trial:
         for _ in range(ceilings):
             search.raise_ceiling()
 
-        def against_limits(tariff: Tariff) -> Any:
+        def against_limits(tariff: Tariff) -> Outcome:
             tried[tariff] = own = self.play(curve, knob, tariff)
             carried = own.carried / self.parts[1] * self.rule.reads_prices
             return own._replace(lost=own.lost / self.parts[0], carried=carried)
 
-        found: Any = search.meet(against_limits, _WASTE)
-        return tried[found.tariff]
+        return tried[search.meet(against_limits, _WASTE).tariff]
 
     def uses(self, outcome: Outcome) -> list[tuple[float, float] | None]:
         """For loss and for delay, the bits used and those aimed at, where there is a limit."""
