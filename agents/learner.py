@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
 
-from macgym import Law, Scenario, Scheduler, Usage
+from macgym import Change, Law, Scenario, Scheduler, Usage
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,7 @@ class Task:
         tensorboard: A folder for its logs, if any are wanted.
         rates: "grid" or "real".
         raw: Play the traces' unrounded readings in order. Then `rates` is "real".
+        changes: Of the statistics, with slots that count all steps. Only deep agents play them.
     """
 
     scenario: Scenario
@@ -35,6 +36,7 @@ class Task:
     tensorboard: Path | None = None
     rates: str = "grid"
     raw: bool = False
+    changes: Sequence[Change] = ()
 
 
 class Learner(Protocol):

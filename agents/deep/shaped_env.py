@@ -22,6 +22,7 @@ from agents.learner import Task
 from agents.vec_env import TerminalVecEnv
 from macgym import Law, Usage
 from macgym.envs.actions import actions_of_rates, rates_of_actions, split_observations
+from macgym.envs.budget import spread
 from macgym.envs.problem import EPISODE_SLOTS
 from macgym.envs.ready.compact import compact_features, compact_scales
 from macgym.envs.ready.correction import corrected_rates, correction_for
@@ -56,6 +57,7 @@ class ShapedVecEnv(TerminalVecEnv):
             regret=False,
             max_episode_steps=-1 if self.real else EPISODE_SLOTS,
             raw=task.raw,
+            changes=spread(task.changes, num_envs),
         )
         self.terminal = terminal = self.vector.terminal
         self._index, self._raw, self._reward_scale = task.index, task.raw, reward_scale

@@ -101,7 +101,7 @@ class Mirror:
         space.seed(0)
         cores = [each[-1] for each in stack.copies or [stack.layers]]
         masks = stack.mask_source() if masked else None
-        seen = stack.reset(0)
+        seen, counts = stack.reset(0), [(core.steps, core.spent) for core in cores]
         for _ in range(max(_CHECKED_STEPS // stack.count, 3 * self.terminal.deadline)):
             frames = _frames(cores)
             buffers = np.array([frame.buffer for frame in frames])
@@ -116,6 +116,8 @@ class Mirror:
                 legal = np.clip(asked, *legal_ranges(buffers))
                 _require_alike("actions", legal, [frame.rate for frame in _frames(cores)])
         stack.reset()
+        for core, (steps, spent) in zip(cores, counts, strict=True):  # A check is no training.
+            core.steps, core.spent = steps, spent
 
     def _add(self, wrapper: Any) -> None:
         kind, vector = type(wrapper), gym.vector

@@ -1,5 +1,6 @@
-"""The suite's tasks: ten scenarios that each test one thing, registered with Gymnasium."""
+"""The suites' tasks: scenarios that each test one thing, registered with Gymnasium."""
 
+import json
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -7,20 +8,26 @@ from typing import Any
 
 import gymnasium as gym
 
+from macgym.envs.budget import budget_in_force, metered, spread
 from macgym.envs.notice import ready_id
 from macgym.envs.problem import EPISODE_SLOTS
 from macgym.envs.ready.envs import DEFAULTS, ReadyEnv, ReadyVectorEnv
 from macgym.envs.terminal import TerminalEnv
 from macgym.envs.vector import TerminalVectorEnv
-from macgym.errors import unknown
+from macgym.errors import require_count, unknown
+from macgym.law import Law
+from macgym.law.alone import OwnLaw, alone
 from macgym.scenario import Scenario
+from macgym.scoring.bracket import Bracket
+from macgym.sources.changes import Change
 
 _FOLDER = Path(__file__).parent / "task_files"
+CELL_FOLDER = _FOLDER / "cell"
 
 
 @dataclass(frozen=True)
 class SuiteTask:
-    """One task of the suite.
+    """One task of a suite.
 
     `gym.make(task.id)` is its terminal 0, with continuous actions under the real-rate law. It
     takes `terminal` and the other arguments of `macgym/Terminal-v0`.
@@ -48,7 +55,7 @@ class SuiteTask:
     @property
     def scenario(self) -> Scenario:
         """All of its terminals."""
-        return _scenario(self.name)
+        return _scenario(_FOLDER / f"{self.name}.toml", self.id, rounded=True)
 
     @property
     def terminals(self) -> int:
@@ -66,6 +73,67 @@ class SuiteTask:
             What `gym.make` gives.
         """
         return gym.make(self.id, terminal=terminal, **options)
+
+    def _arguments(self, options: dict[str, Any], copies: int) -> tuple[Scenario, dict[str, Any]]:
+        """What its environment is built from, given what `gym.make` was."""
+        return self.scenario, options
+
+
+@dataclass(frozen=True)
+class CellTask(SuiteTask):
+    """A task of the cell suite: terminal 0, under a law and with a bracket that ship with it.
+
+    In its environments, `law="real"` is that law, and `changes=[]` leaves out any drift and keeps
+    its end. The first five arguments are a `SuiteTask`'s.
+
+    Args:
+        budget: The steps that an agent may play, over all its environments and copies.
+        drifts: Whether the statistics move from `start` to `scenario`, over the second quarter
+            of the budget.
+
+    Example:
+        >>> from macgym.envs.tasks import find_task
+        >>> task = find_task("cell-crowd")
+        >>> task.ready_id, task.terminals, task.budget, task.bracket.max_gap < 0.02
+        ('macgym-ready/CellCrowd-v0', 16, 2048, True)
+    """
+
+    budget: int = 2048
+    drifts: bool = False
+
+    @property
+    def scenario(self) -> Scenario:
+        """All of its terminals."""
+        return _scenario(CELL_FOLDER / f"{self.name}.toml", self.id)
+
+    @property
+    def start(self) -> Scenario:
+        """The statistics of the first step."""
+        path = CELL_FOLDER / f"{self.name}-start.toml"
+        return _scenario(path, self.id) if self.drifts else self.scenario
+
+    @property
+    def changes(self) -> list[Change]:
+        """What leads from `start` to `scenario`."""
+        quarter = max(budget_in_force(self.budget) // 4, 1)
+        return [Change(self.scenario, quarter, quarter)] if self.drifts else []
+
+    @property
+    def bracket(self) -> Bracket:
+        """The law of all terminals, and what terminal 0 can reach under it."""
+        return _bracket(self.name)
+
+    @property
+    def alone(self) -> tuple[Scenario, Law]:
+        """Terminal 0 as a scenario of its own, and its part of the law."""
+        return alone(self.scenario.stated.terminals[0]), OwnLaw(self.bracket.law.cost_curve(0))
+
+    def _arguments(self, options: dict[str, Any], copies: int) -> tuple[Scenario, dict[str, Any]]:
+        given = {"changes": spread(self.changes, copies), **options}
+        if isinstance(law := given.get("law"), str) and law == "real":
+            bounded = given.get("terminal", 0) == 0 and given.get("continuous")
+            given["law"] = self.bracket if bounded else self.bracket.law
+        return self.start if given["changes"] else self.scenario, given
 
 
 TASKS = (
@@ -99,6 +167,17 @@ TASKS = (
         ready_terminal=1,
     ),
 )
+CELL_TASKS = (
+    CellTask("macgym/CellVideo-v0", "cell-video", "spread XR frames over fades"),
+    CellTask("macgym/CellWalk-v0", "cell-walk", "wait out slow fades"),
+    CellTask("macgym/CellDrive-v0", "cell-drive", "pick the peaks of fast fading"),
+    CellTask("macgym/CellEdge-v0", "cell-edge", "plan around a power limit"),
+    CellTask("macgym/CellLoss-v0", "cell-loss", "spend a loss limit on the deepest fades"),
+    CellTask("macgym/CellDelay-v0", "cell-delay", "keep to a mean delay"),
+    CellTask("macgym/CellCrowd-v0", "cell-crowd", "plan 40 slots ahead among sixteen"),
+    CellTask("macgym/CellDrift-v0", "cell-drift", "follow a drift", drifts=True),
+)
+SUITES: dict[str, tuple[SuiteTask, ...]] = {"first": TASKS, "cell": CELL_TASKS}
 
 
 def find_task(name: str) -> SuiteTask:
@@ -113,30 +192,39 @@ def find_task(name: str) -> SuiteTask:
     Raises:
         InputError: If there is none of that name.
     """
-    for task in TASKS:
+    tasks = [*TASKS, *CELL_TASKS]
+    for task in tasks:
         if name in (task.id, task.ready_id, task.name):
             return task
-    raise unknown("task", name, [task.id if "/" in str(name) else task.name for task in TASKS])
+    raise unknown("task", name, [task.id if "/" in str(name) else task.name for task in tasks])
 
 
 @cache
-def _scenario(name: str) -> Scenario:
-    scenario = Scenario.load(_FOLDER / f"{name}.toml")
-    scenario.source = find_task(name).id
-    return scenario.rounded
+def _scenario(path: Path, source: str, rounded: bool = False) -> Scenario:
+    scenario = Scenario.load(path)
+    scenario.source = source
+    return scenario.rounded if rounded else scenario
+
+
+@cache
+def _bracket(name: str) -> Bracket:
+    return Bracket.from_dict(json.loads((CELL_FOLDER / f"{name}.json").read_bytes()))
 
 
 def task_env(task: str, ready: bool = False, **options: Any) -> TerminalEnv:
     """Gymnasium's entry point for a task. `options` are those of `TerminalEnv`."""
-    return (ReadyEnv if ready else TerminalEnv)(find_task(task).scenario, **options)
+    scenario, options = find_task(task)._arguments(options, 1)
+    return metered((ReadyEnv if ready else TerminalEnv)(scenario, **options))
 
 
 def task_vector_env(
     task: str, num_envs: int = 1, ready: bool = False, **options: Any
 ) -> TerminalVectorEnv:
     """Gymnasium's vector entry point for a task. `options` are those of `TerminalVectorEnv`."""
+    require_count("num_envs", num_envs)
     kind = ReadyVectorEnv if ready else TerminalVectorEnv
-    return kind(num_envs, find_task(task).scenario, **options)
+    scenario, options = find_task(task)._arguments(options, num_envs)
+    return metered(kind(num_envs, scenario, **options))
 
 
 # `gym.make` reads the render modes from the entry point.
@@ -156,5 +244,5 @@ def register(task: SuiteTask) -> None:
         )
 
 
-for _task in TASKS:
+for _task in (*TASKS, *CELL_TASKS):
     register(_task)

@@ -1,11 +1,22 @@
-"""The suite: one agent on ten tasks, scored from 0 at the robust scheduler to 1 at the optimum."""
+"""The suites: agents on tasks that each test one thing, beside the optimum or its bracket."""
 
 from macgym.support.clashes import require_own
 
 require_own("baselines")
 
-from macgym.envs.tasks import TASKS, SuiteTask
+from macgym.envs.tasks import CELL_TASKS, TASKS, CellTask, SuiteTask
+from macgym_lab.suite.gaps import CellResult
 from macgym_lab.suite.results import SeedScore, SuiteResult, TaskScore
 from macgym_lab.suite.running import run_suite
 
-__all__ = ["TASKS", "SeedScore", "SuiteResult", "SuiteTask", "TaskScore", "run_suite"]
+__all__ = [
+    "CELL_TASKS",
+    "TASKS",
+    "CellResult",
+    "CellTask",
+    "SeedScore",
+    "SuiteResult",
+    "SuiteTask",
+    "TaskScore",
+    "run_suite",
+]

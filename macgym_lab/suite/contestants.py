@@ -2,7 +2,7 @@
 
 import hashlib
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol
@@ -10,13 +10,15 @@ from typing import Any, Protocol
 from baselines import Scheme
 from macgym import InputError
 from macgym.envs.tasks import SuiteTask
-from macgym.errors import require_count
+from macgym.errors import require_count, unknown
 from macgym.support.clashes import require_own
 from macgym.support.importing import blaming, imported
 from macgym_lab.comparison.own_rows import OwnRow
+from macgym_lab.output.folders import slug
+from macgym_lab.suite.cell_agents import CELL_AGENTS
 
-#: Called as `agent(task, seed)`. It returns anything that `compare` takes as a row.
-OwnAgent = Callable[..., OwnRow]
+#: Called as `agent(task, seed)`. `run_suite` says what it hands in.
+OwnAgent = Callable[..., Any]
 
 
 @dataclass(frozen=True)
@@ -74,14 +76,56 @@ def contestant_for(
     if steps is not None:
         require_count("steps", steps)
         options["steps"] = steps
+    return _checked(_own(agent, options), options)
+
+
+def cell_contestants(
+    agents: str | OwnAgent | Sequence[str | OwnAgent], hyperparameters: Mapping[str, Any]
+) -> list["Function"]:
+    """Check the agents of the cell suite, before any work.
+
+    Args:
+        agents: One or several. A text may list names with commas, and "all" is every built-in one.
+        hyperparameters: Keywords for each.
+
+    Returns:
+        The agents, ready to be sent to workers.
+
+    Raises:
+        InputError: If one cannot be found, does not take the keywords, or shares another's name.
+    """
+    listed: list[Any] = [*agents] if isinstance(agents, Sequence) else [agents]
+    if isinstance(agents, str):
+        listed = [name.strip() for name in agents.split(",")]
+    listed = [own for each in listed for own in (CELL_AGENTS if each == "all" else [each])]
+    if "steps" in hyperparameters:
+        raise InputError("the budget is set by `steps`, and not among the `hyperparameters`")
+    found = []
+    for agent in dict.fromkeys(listed):
+        if not isinstance(agent, str) or ":" in agent:
+            found.append(_own(agent, hyperparameters))
+        elif agent in CELL_AGENTS:
+            found.append(Function(agent, CELL_AGENTS[agent], hyperparameters, None))
+        else:
+            raise unknown("agent of the cell suite", agent, [*CELL_AGENTS, "all"])
+    if not found or len({slug(each.name) for each in found}) < len(found):
+        raise InputError("the suite needs at least one agent, and each needs a name of its own")
+    return [_checked(each, each.keywords(0)) for each in found]
+
+
+def _own(agent: str | OwnAgent, options: Mapping[str, Any]) -> "Function":
     function = imported(agent) if isinstance(agent, str) else agent
     name = agent if isinstance(agent, str) else getattr(agent, "__name__", type(agent).__name__)
+    return Function(name, function, options, _source_checksum(function))
+
+
+def _checked(agent: "Function", keywords: Mapping[str, Any]) -> "Function":
     try:
-        inspect.signature(function).bind("task", "seed", **options)
+        inspect.signature(agent.function).bind("task", "seed", **keywords)
     except (TypeError, ValueError) as error:
-        call = ", ".join(["task", "seed", *(f"{key}=..." for key in options)])
-        raise InputError(f"{name} cannot be called with ({call}): {error}") from None
-    return _Own(name, function, options, _source_checksum(function))
+        call = ", ".join(["task", "seed", *(f"{key}=..." for key in keywords)])
+        raise InputError(f"{agent.name} cannot be called with ({call}): {error}") from None
+    return agent
 
 
 @dataclass(frozen=True)
@@ -115,16 +159,27 @@ class _BuiltIn:
     def enter(self, task: SuiteTask, seed: int, folder: Path) -> Entry:
         from agents import train
 
-        run = train(task.scenario, replace(self.settings, seed=seed), folder)
+        run = train(task.scenario, replace(self.settings, seed=seed), folder, bound="clairvoyant")
         return Entry(Scheme(run.schedulers, run.law), run.result.untrained if run.result else None)
 
 
 @dataclass(frozen=True)
-class _Own:
+class Function:
+    """A `Contestant` that is a function, with its keywords and the checksum of its file."""
+
     name: str
     function: OwnAgent
     options: Mapping[str, Any]
     source: str | None
+
+    @property
+    def takes_steps(self) -> bool:
+        """Whether it has a parameter `steps`."""
+        return "steps" in inspect.signature(self.function).parameters
+
+    def keywords(self, steps: int) -> Mapping[str, Any]:
+        """Its options, with this many `steps` if it takes them."""
+        return {**self.options, "steps": steps} if self.takes_steps else self.options
 
     def identity(self) -> dict[str, Any]:
         return {"agent": self.name, "options": repr(dict(self.options)), "source": self.source}
@@ -135,8 +190,8 @@ class _Own:
     def enter(self, task: SuiteTask, seed: int, folder: Path) -> Entry:
         untrained = None
         with blaming(self.name):
-            if "steps" in inspect.signature(self.function).parameters:
-                untrained = self.function(task, seed, **{**self.options, "steps": 0})
+            if self.takes_steps:
+                untrained = self.function(task, seed, **self.keywords(0))
             return Entry(self.function(task, seed, **self.options), untrained)
 
 

@@ -1,12 +1,15 @@
-"""The suite's scores."""
+"""The first suite's scores, and the cell suite's gaps."""
 
 import math
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator, PercentFormatter
 
-from macgym_lab.plots import COLOURS, panels, plain
+from macgym_lab.plots import COLOURS, colour, panels, plain
+from macgym_lab.suite.cell_agents import checkpoints
+from macgym_lab.suite.gaps import AgentGaps, CellResult
 from macgym_lab.suite.results import SCORES, SuiteResult
 
 #: Scores below this are drawn at it, so that one failure does not squeeze the rest together.
@@ -32,7 +35,7 @@ def suite_figure(result: SuiteResult) -> Figure:
         _draw_scores(axes, result, label)
     names = [each.task.name + (" *" if each.tuned else "") for each in result.tasks]
     names = [
-        name + (" (1: a bound)" if each.best_kind == "clairvoyant" else "")
+        name + (" (1: a bound)" if each.best_kind not in ("real", None) else "")
         for name, each in zip(names, result.tasks, strict=True)
     ]
     axes.set_yticks([*range(len(names)), len(names) + 0.4], [*names, "interquartile mean"])
@@ -52,7 +55,7 @@ def suite_figure(result: SuiteResult) -> Figure:
 
 
 def _draw_scores(axes: Any, result: SuiteResult, label: str) -> None:
-    marker, colour, shift = _STYLES[label]
+    marker, shade, shift = _STYLES[label]
     points = [
         (score, place + shift)
         for place, each in enumerate(result.tasks)
@@ -64,11 +67,63 @@ def _draw_scores(axes: Any, result: SuiteResult, label: str) -> None:
         points.append((mean, len(result.tasks) + 0.4 + shift))
         if math.isfinite(width):
             ends = np.clip([mean - width, mean + width], _FLOOR, 1.5)
-            axes.plot(ends, [points[-1][1]] * 2, color=colour, lw=1.5)
+            axes.plot(ends, [points[-1][1]] * 2, color=shade, lw=1.5)
     if points:
         scores, places = np.transpose(points)
         low = scores < _FLOOR
-        style = {"color": colour, "ms": 5, "alpha": 0.75, "mew": 0}
+        style = {"color": shade, "ms": 5, "alpha": 0.75, "mew": 0}
         axes.plot(scores[~low], places[~low], marker, label=label, **style)
         if low.any():
             axes.plot(np.full(low.sum(), _FLOOR), places[low], "<", **style)
+
+
+def gap_figure(result: CellResult) -> Figure:
+    """The agents' gaps over steps, and on each task.
+
+    Args:
+        result: What `run_suite` returned for the cell suite.
+
+    Returns:
+        The interquartile means with their intervals, beside a dot for each task and seed.
+    """
+    figure, (curves, tasks) = panels(2, 6, 5)
+    first, count = result.agents[0], len(result.agents)
+    for place, own in enumerate(result.ranked):
+        style = {"color": colour(place), "marker": "osD^vP*hp"[place % 9], "ms": 4}
+        _draw_gaps(curves, tasks, own, 0.7 * (place + 0.5) / count - 0.35, style)
+    steps = checkpoints(first.budget)
+    curves.set_xscale("log")
+    curves.set_xticks(steps, [f"{each:,}" for each in steps])
+    curves.set(xlabel="steps played", title="Interquartile mean, with its 95% interval")
+    curves.set_ylabel("gap from the certified bound")
+    tasks.set_yticks(range(len(first.tasks)), [each.task.name for each in first.tasks])
+    tasks.set(
+        ylim=(len(first.tasks) - 0.5, -0.5), title=f"Each seed, within {first.budget:,} steps"
+    )
+    tasks.set_xlabel("gap; a cross misses a limit")
+    tasks.set_xscale("symlog", linthresh=0.02)
+    curves.set_yscale("symlog", linthresh=0.02)
+    for axis in (tasks.xaxis, curves.yaxis):
+        high = 1.3 * max(axis.get_data_interval()[1], 0.02)
+        ticks = [0, 0.02, 0.05, *np.outer(10.0 ** np.arange(-1, 2), (1, 2, 5)).ravel(), 100, 1000]
+        axis.set_ticks([tick for tick in ticks if tick <= high])
+        axis.set_view_interval(np.clip(axis.get_data_interval()[0], -0.02, 0), high, True)
+        axis.set_major_formatter(PercentFormatter(1, 0))
+    for axis in (tasks.xaxis, curves.xaxis, curves.yaxis):
+        axis.set_minor_locator(NullLocator())
+    figure.legend(loc="outside lower center", ncols=min(count, 9), frameon=False, fontsize=9)
+    return figure
+
+
+def _draw_gaps(curves: Any, tasks: Any, own: AgentGaps, shift: float, style: Any) -> None:
+    steps = checkpoints(own.budget)
+    means, widths = np.array([own.overall(each) for each in steps], float).T
+    curves.plot(steps, means, label=plain(own.agent), **style)
+    widths[np.isinf(widths)] = np.nan
+    curves.fill_between(
+        steps, means - widths, means + widths, color=style["color"], alpha=0.15, lw=0
+    )
+    for place, each in enumerate(own.tasks):
+        for last in (seed.curve[-1] for seed in each.seeds):
+            mark = {} if last.meets_limits else {"marker": "x", "ms": 6}
+            tasks.plot(last.gap, place + shift, alpha=0.8, **style | mark)

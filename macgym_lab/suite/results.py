@@ -14,6 +14,11 @@ from macgym_lab.suite.statistics import interquartile_mean, iqm_interval
 
 #: The attribute of a `SeedScore` that holds the score of each thing that is shown.
 SCORES = {"trained": "score", "untrained": "untrained_score", "tuned DD": "dd_score"}
+_BEST = {
+    "real": "optimum at real rates",
+    "foresight": "certified bound",
+    "clairvoyant": "clairvoyant bound",
+}
 
 
 @dataclass(frozen=True)
@@ -26,10 +31,11 @@ class SeedScore:
         ci95: Half the width of its 95% interval, or None where none can be given.
         robust: The robust scheduler's power under its own best law, which scores 0.
         optimum: The least power at real rates, which scores 1.
-        lower_bound: No scheme spends less. Without an optimum this is the clairvoyant bound, and
+        lower_bound: No scheme spends less. Without an optimum this is a simulated bound, and
             scores 1.
         dd: Tuned DD's power.
         untrained: The agent's power before any training.
+        certified: Whether that is the bound of a bracket, and not the clairvoyant one.
     """
 
     seed: int
@@ -40,6 +46,7 @@ class SeedScore:
     lower_bound: float
     dd: float
     untrained: float | None
+    certified: bool = False
 
     def _scaled(self, power: float) -> float:
         best = self.lower_bound if self.optimum is None else self.optimum
@@ -99,10 +106,11 @@ class TaskScore:
 
     @property
     def best_kind(self) -> str | None:
-        """What scores 1: "real" for the optimum at real rates, or "clairvoyant" for the bound."""
+        """What scores 1: "real" for the optimum, or the bound: "foresight" or "clairvoyant"."""
         if not self.seeds:
             return None
-        return "clairvoyant" if self.median("optimum") is None else "real"
+        bound = "foresight" if self.seeds[0].certified else "clairvoyant"
+        return bound if self.median("optimum") is None else "real"
 
     def to_dict(self) -> dict[str, Any]:
         """The medians over seeds, and each seed's own figures."""
@@ -197,6 +205,10 @@ class SuiteResult:
         rows = [*map(_cells, self.tasks), total]
         return Table(title, headings, rows, ("task", "best is"), self._notes(ends is not None))
 
+    def tables(self) -> list[Table]:
+        """That `table`, alone."""
+        return [self.table()]
+
     def _notes(self, has_interval: bool) -> list[str]:
         notes = [
             "A score is 0 at the robust scheduler and 1 at the best. Powers are simulated, and "
@@ -204,6 +216,8 @@ class SuiteResult:
         ]
         if any(task.best_kind == "clairvoyant" for task in self.tasks):
             notes.append("No terminal can reach the clairvoyant bound: it knows the future.")
+        if any(task.best_kind == "foresight" for task in self.tasks):
+            notes.append("The certified bound holds at 95%, and lies a little below the optimum.")
         if any(task.tuned for task in self.tasks):
             notes.append(f"* The defaults of {self.agent} were tuned on this task.")
         elif self.tasks[0].tuned is not None:
@@ -235,7 +249,6 @@ def _interval_text(ends: list[float] | None) -> str:
 def _cells(each: TaskScore) -> list[str]:
     best = "optimum" if each.best_kind == "real" else "lower_bound"
     powers = [each.median(key) for key in ("power", "robust", best)]
-    kinds = {"real": "optimum at real rates", "clairvoyant": "clairvoyant bound", None: MISSING}
     return [
         each.task.name + (" *" if each.tuned else ""),
         score_text(each.median("score")),
@@ -243,5 +256,5 @@ def _cells(each: TaskScore) -> list[str]:
         score_text(each.median("untrained_score")),
         score_text(each.median("dd_score")),
         *(MISSING if power is None else f"{power:.5g}" for power in powers),
-        kinds[each.best_kind],
+        _BEST.get(each.best_kind or "", MISSING),
     ]

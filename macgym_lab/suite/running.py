@@ -1,5 +1,6 @@
 """Training and scoring an agent on each task and seed."""
 
+import hashlib
 import json
 import os
 import pickle
@@ -7,22 +8,33 @@ import sys
 import tempfile
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from baselines import Scheme
 from macgym import InputError, Law
-from macgym.envs.tasks import TASKS, SuiteTask, find_task
-from macgym.errors import require_count
+from macgym.envs.tasks import CELL_FOLDER, SUITES, CellTask, SuiteTask, find_task
+from macgym.errors import require_count, unknown
+from macgym.scoring.yardstick import BOUNDS
+from macgym.support.clashes import require_own
+from macgym.support.importing import blaming
 from macgym.support.storage import to_json
 from macgym_lab.comparison import compare
 from macgym_lab.jobs.cluster import fill_folders, read_all, scratch_folder
 from macgym_lab.output.console import Update
 from macgym_lab.output.folders import OutFolder, slug
-from macgym_lab.suite.contestants import Contestant, OwnAgent, blaming, contestant_for
+from macgym_lab.suite.budgeted import play_budgeted
+from macgym_lab.suite.contestants import (
+    Contestant,
+    Function,
+    OwnAgent,
+    cell_contestants,
+    contestant_for,
+)
+from macgym_lab.suite.gaps import AgentGaps, CellResult, SeedGap, TaskGap
 from macgym_lab.suite.report import SUITE_FILES, save_suite
 from macgym_lab.suite.results import SeedScore, SuiteResult, TaskScore
 
@@ -30,8 +42,14 @@ SCORE_FILE = "score.json"
 SLOTS = 200_000
 
 
+class _Job(NamedTuple):
+    contestant: Contestant
+    task: SuiteTask
+    seed: int
+
+
 def run_suite(
-    agent: str | OwnAgent = "pathwise",
+    agent: str | OwnAgent | Sequence[str | OwnAgent] = "pathwise",
     seeds: int | Iterable[int] = 3,
     out: str | os.PathLike[str] | None = None,
     *,
@@ -42,27 +60,34 @@ def run_suite(
     address: str | None = None,
     workers: int | None = None,
     progress: Update | None = None,
-) -> SuiteResult:
+    suite: str | None = None,
+    bound: str = "foresight",
+) -> SuiteResult | CellResult:
     """Train an agent on each task and seed, and score it.
 
     Args:
         agent: A built-in agent's name, or a function `agent(task, seed)`, also as
-            "module:function" or "file.py:function". It gets a `SuiteTask` and returns anything
-            that `compare` takes as a row; schedulers that bring no law play under the real-rate
-            one. If it has a parameter `steps`, it is also called with 0, for the untrained score.
+            "module:function" or "file.py:function". On the first suite it returns anything that
+            `compare` takes as a row; schedulers that bring no law play under the real-rate one. If
+            it has a parameter `steps`, it is also called with 0, for the untrained score. On the
+            cell suite it returns, or yields as it learns, a scheduler or a Stable-Baselines3 model
+            for terminal 0; and there may be several agents, or "all".
         seeds: How many, counted from 0, or the seeds themselves.
         out: A folder for the scores, runs, plot and report. A second call resumes there.
-        tasks: Ids or short names. By default all ten.
-        steps: The agent's budget for each terminal, in place of its own.
+        tasks: Ids or short names. By default all of the suite.
+        steps: The agent's budget for each terminal, in place of its own or the task's.
         hyperparameters: Overrides of a built-in agent's defaults, or keywords for a function.
         rates: "grid" or "real" for a built-in agent. By default real, if it can learn those.
         address: A Dask scheduler's. By default workers are started here.
         workers: How many to start: by default one for each core. With 0, or if Dask is not
             installed, everything runs in this process.
         progress: Called with the jobs done, their number, and the latest one.
+        suite: "first" or "cell". By default that of the `tasks`, or else the first.
+        bound: For a task of the first suite that is past the solver, as for `agents.yardstick`.
 
     Returns:
-        The scores. A job that fails is listed in `failures`, and a second call retries it.
+        The first suite's scores, or the cell suite's gaps. A job that fails is listed in
+        `failures`, and a second call retries it.
 
     Raises:
         InputError: Before any training: for an unknown agent or task, a folder that holds scores
@@ -73,62 +98,137 @@ def run_suite(
     listed = list(dict.fromkeys(seeds if isinstance(seeds, Iterable) else range(seeds)))
     for seed in listed:
         require_count("seed", seed, least=0)
-    names = [tasks] if isinstance(tasks, str) else tasks
-    chosen = TASKS if names is None else list(dict.fromkeys(map(find_task, names)))
+    chosen = chosen_tasks(suite, tasks)
     if not (chosen and listed):
         raise InputError("the suite needs at least one task and one seed")
+    if bound not in BOUNDS:
+        raise unknown("bound", bound, BOUNDS)
     if workers is not None:
         require_count("workers", workers, least=0)
     elif not find_spec("distributed"):
         workers = 0
-    contestant = contestant_for(agent, steps, hyperparameters or {}, rates)
+    contestants: Sequence[Contestant]
+    if cell := isinstance(chosen[0], CellTask):
+        if rates not in (None, "real") or bound != "foresight":
+            raise InputError("the cell suite has real `rates`, and each task brings its `bound`")
+        contestants = cell_contestants(agent, hyperparameters or {})
+        chosen = [_with_budget(task, steps) for task in chosen]
+    elif isinstance(agent, str) or callable(agent):
+        contestants = [contestant_for(agent, steps, hyperparameters or {}, rates)]
+    else:
+        raise InputError("the first suite takes one `agent` at a time")
+    progress = progress or (lambda *_: None)
     with tempfile.TemporaryDirectory() as scratch:
         root = OutFolder(scratch if out is None else out, SUITE_FILES).path
         jobs = {
-            root / task.name / slug(contestant.name) / f"seed-{seed}": (task, int(seed))
+            root / task.name / slug(each.name) / f"seed-{seed}": _Job(each, task, int(seed))
             for seed in listed  # Seed by seed, so that an interrupted call has covered every task.
+            for each in contestants
             for task in chosen
         }
-        result = _run(contestant, jobs, address, workers, progress or (lambda *_: None))
+        scores, reused, failures = _run(jobs, address, workers, progress)
+
+    def of(contestant: Contestant, task: SuiteTask) -> list[Any]:
+        own = (at for at, job in jobs.items() if job.contestant is contestant and job.task is task)
+        return [scores[folder] for folder in own if folder in scores]
+
+    result: SuiteResult | CellResult
+    if cell:
+        rows = [
+            [TaskGap(t, of(each, t)) for t in chosen if isinstance(t, CellTask)]
+            for each in contestants
+        ]
+        agents = [
+            AgentGaps(each.name, row, all(len(own.seeds) == len(listed) for own in row))
+            for each, row in zip(contestants, rows, strict=True)
+        ]
+        result = CellResult(agents, reused, failures)
+    else:
+        (one,), tighten = contestants, partial(_tightened, bound, progress)
+        lines = [
+            TaskScore(task, tighten(task, of(one, task)), one.tuned_on(task)) for task in chosen
+        ]
+        result = SuiteResult(one.name, lines, reused, failures)
     if out is not None:
         save_suite(result, out)
     return result
 
 
+def chosen_tasks(suite: str | None, names: Sequence[str] | None) -> list[SuiteTask]:
+    """The tasks with some names, or all of a suite.
+
+    Args:
+        suite: Its name. By default that of the tasks, or else the first.
+        names: Ids or short names.
+
+    Returns:
+        Each task once.
+
+    Raises:
+        InputError: If the suite or a task is unknown, or a task is of another suite.
+    """
+    if suite is not None and suite not in SUITES:
+        raise unknown("suite", suite, SUITES)
+    if names is None:
+        return list(SUITES[suite or "first"])
+    chosen = list(dict.fromkeys(map(find_task, [names] if isinstance(names, str) else names)))
+    for task in chosen:
+        own = next(name for name, tasks in SUITES.items() if task in tasks)
+        if own != (suite := suite or own):
+            raise InputError(
+                f"{task.name} is a task of the {own} suite, and not of the {suite} one"
+            )
+    return chosen
+
+
+def _with_budget(task: SuiteTask, steps: int | None) -> SuiteTask:
+    if steps is None or not isinstance(task, CellTask):
+        return task
+    require_count("steps", steps)
+    return replace(task, budget=steps)
+
+
 def _run(
-    contestant: Contestant,
-    jobs: Mapping[Path, tuple[SuiteTask, int]],
-    address: str | None,
-    workers: int | None,
-    progress: Update,
-) -> SuiteResult:
-    scores = {
-        folder: _saved(folder, contestant, *job)
-        for folder, job in jobs.items()
-        if os.path.lexists(folder)
+    jobs: Mapping[Path, _Job], address: str | None, workers: int | None, progress: Update
+) -> tuple[dict[Path, Any], int, dict[str, str]]:
+    """The score in each job's folder, how many were there before, and the errors of the rest."""
+    scores = {at: _saved(at, *job) for at, job in jobs.items() if os.path.lexists(at)}
+    reused, failures, plays = len(scores), {}, {}
+    far = (address or workers != 0) and find_spec("distributed")
+    for name, each in {job.contestant.name: job.contestant for job in jobs.values()}.items():
+        given = (_play_packed, _packed(each, whole=bool(address))) if far else (play_task, each)
+        plays[name] = partial(*given)
+    waiting = {
+        folder: partial(plays[contestant.name], task, seed)
+        for folder, (contestant, task, seed) in jobs.items()
+        if folder not in scores
     }
-    reused, failures = len(scores), {}
-    play = partial(play_task, contestant)
-    if (address or workers != 0) and find_spec("distributed"):
-        play = partial(_play_packed, _packed(contestant, whole=bool(address)))
-    waiting = {folder: partial(play, *job) for folder, job in jobs.items() if folder not in scores}
     progress(reused, len(jobs), "waiting for the first result")
     for folder, error in fill_folders(waiting, address, workers):
-        task, seed = jobs[folder]
+        contestant, task, seed = jobs[folder]
+        label = f"{contestant.name} on " * (len(plays) > 1) + f"{task.name}, seed {seed}"
         if error:
-            failures[f"{task.name}, seed {seed}"] = error
+            failures[label] = error
         else:
             scores[folder] = _saved(folder, contestant, task, seed)
-        progress(len(scores) + len(failures), len(jobs), f"{task.name}, seed {seed}")
-    tasks = [
-        TaskScore(
-            task,
-            [scores[folder] for folder, job in jobs.items() if job[0] is task and folder in scores],
-            contestant.tuned_on(task),
-        )
-        for task in dict.fromkeys(task for task, _ in jobs.values())
-    ]
-    return SuiteResult(contestant.name, tasks, reused, dict(sorted(failures.items())))
+        progress(len(scores) + len(failures), len(jobs), label)
+    return scores, reused, dict(sorted(failures.items()))
+
+
+def _tightened(
+    bound: str, progress: Update, task: SuiteTask, scores: list[SeedScore]
+) -> list[SeedScore]:
+    """Jobs use the clairvoyant bound, so that a bracket is made once and not by every worker."""
+    if bound == "clairvoyant" or all(each.optimum is not None for each in scores):
+        return scores
+    require_own("agents")
+    from agents import yardstick
+
+    def report(stage: str) -> None:
+        progress(0, None, f"the bound of {task.name}: {stage}")
+
+    own = partial(yardstick, task.scenario, progress=report, slots=SLOTS, grid=False)
+    return [replace(each, lower_bound=own(each.seed).bound.cost, certified=True) for each in scores]
 
 
 def play_task(contestant: Contestant, task: SuiteTask, seed: int) -> dict[str, bytes]:
@@ -145,6 +245,17 @@ def play_task(contestant: Contestant, task: SuiteTask, seed: int) -> dict[str, b
     Raises:
         InputError: If the agent fails, or what it hands in breaks the rules of the channel.
     """
+    if isinstance(task, CellTask) and isinstance(contestant, Function):
+        files, score = {}, asdict(play_budgeted(contestant, task, seed))
+    else:
+        files, score = _play_whole(contestant, task, seed)
+    record = {"made_by": _identity(contestant, task, seed), "score": score}
+    return {**files, SCORE_FILE: to_json(record).encode()}
+
+
+def _play_whole(
+    contestant: Contestant, task: SuiteTask, seed: int
+) -> tuple[dict[str, bytes], dict[str, Any]]:
     with scratch_folder() as scratch:
         entry = contestant.enter(task, seed, scratch / "run")
         files = read_all(scratch / "run")
@@ -155,9 +266,8 @@ def play_task(contestant: Contestant, task: SuiteTask, seed: int) -> dict[str, b
             if isinstance(given, Scheme) and (given.bound or not isinstance(given.law, Law)):
                 raise InputError("the suite takes only schemes that separate terminals can run")
         with blaming(contestant.name):
-            found = compare(
-                task.scenario, own, schemes=["robust", "dd"], slots=SLOTS, seed=seed, grid=False
-            )
+            quick: dict[str, Any] = {"slots": SLOTS, "grid": False, "bound": "clairvoyant"}
+            found = compare(task.scenario, own, schemes=["robust", "dd"], seed=seed, **quick)
     rows = {row.scheme: row for row in found.rows}
     trained = rows["trained"]
     if trained.outages or trained.late:
@@ -175,18 +285,22 @@ def play_task(contestant: Contestant, task: SuiteTask, seed: int) -> dict[str, b
         if isinstance(entry.untrained, float | None)
         else rows["untrained"].power,
     )
-    record = {"made_by": _identity(contestant, task, seed), "score": asdict(score)}
-    return {**files, SCORE_FILE: to_json(record).encode()}
+    return files, asdict(score)
 
 
 def _identity(contestant: Contestant, task: SuiteTask, seed: int) -> Any:
-    return json.loads(to_json({"task": task.id, "seed": seed, **contestant.identity()}))
+    identity = {"task": task.id, "seed": seed, **contestant.identity()}
+    if isinstance(task, CellTask):
+        shipped = (CELL_FOLDER / f"{task.name}.json").read_bytes()
+        identity |= {"steps": task.budget, "bracket": hashlib.sha256(shipped).hexdigest()[:16]}
+    return json.loads(to_json(identity))
 
 
-def _saved(folder: Path, contestant: Contestant, task: SuiteTask, seed: int) -> SeedScore:
+def _saved(folder: Path, contestant: Contestant, task: SuiteTask, seed: int) -> SeedScore | SeedGap:
     try:
         record = json.loads((folder / SCORE_FILE).read_bytes())
-        made_by, score = dict(record["made_by"]), SeedScore(**record["score"])
+        made_by, data = dict(record["made_by"]), record["score"]
+        score = SeedGap.from_dict(data) if isinstance(task, CellTask) else SeedScore(**data)
         score.to_dict()
     except (OSError, ValueError, LookupError, TypeError, ArithmeticError):
         raise InputError(

@@ -28,10 +28,11 @@ def interquartile_mean(scores: ArrayLike) -> float:
 def _middle_means(scores: Floats) -> Floats:
     count = scores.shape[-1]
     weights = 2 * np.diff(np.clip(np.arange(count + 1) / count, 0.25, 0.75))
-    return np.asarray(np.sort(scores) @ weights)
+    middle = weights > 1e-12  # An infinite score outside it plays no part.
+    return np.asarray(np.sort(scores)[..., middle] @ weights[middle])
 
 
-def iqm_interval(scores: ArrayLike) -> float:
+def iqm_interval(scores: ArrayLike, least_tasks: int = _LEAST_TASKS) -> float:
     """Half the width of a 95% interval for the interquartile mean that endless seeds would give.
 
     The standard error comes from a bootstrap that resamples seeds within each task. Its
@@ -39,17 +40,22 @@ def iqm_interval(scores: ArrayLike) -> float:
     size and multiplied by Student's quantile, with as few degrees of freedom as one task has.
 
     Args:
-        scores: A row for each task and a column for each seed.
+        scores: A row for each task and a column for each seed. An infinite one ranks last.
+        least_tasks: Fewer tasks than this, other than one, get no interval.
 
     Returns:
-        The half-width, or inf for a single seed, for seeds that all tie, or for 2 to 9 tasks.
+        The half-width, or inf for a single seed, for seeds that all tie, for too few tasks, or
+        if an infinite score can reach the middle half.
     """
     table = np.asarray(scores, dtype=float)
     tasks, seeds = table.shape
-    if seeds < 2 or 1 < tasks < _LEAST_TASKS or not np.ptp(table, axis=1).any():
+    if seeds < 2 or 1 < tasks < least_tasks or (table == table[:, :1]).all():
         return math.inf
-    means = table.mean(axis=1, keepdims=True)
+    finite = np.isfinite(table)
+    means = (np.sum(table, 1, where=finite) / np.maximum(finite.sum(1), 1))[:, None]
     widened = means + (table - means) * math.sqrt(seeds / (seeds - 1))
     picks = np.random.default_rng(0).integers(seeds, size=(_RESAMPLES, tasks, seeds))
     resampled = np.take_along_axis(widened[None], picks, axis=2).reshape(_RESAMPLES, -1)
-    return float(special.stdtrit(seeds - 1, 0.975) * _middle_means(resampled).std())
+    middles = _middle_means(resampled)
+    spread = middles.std() if np.isfinite(middles).all() else math.inf
+    return float(special.stdtrit(seeds - 1, 0.975) * spread)

@@ -14,6 +14,7 @@ from scipy import stats
 import baselines
 import macgym
 from agents import load_run
+from macgym.scheduling.buffer import send_legal
 from macgym_lab.suite import TASKS, SeedScore, SuiteResult, TaskScore, run_suite
 from macgym_lab.suite.report import save_suite
 from macgym_lab.suite.statistics import interquartile_mean, iqm_interval
@@ -38,6 +39,7 @@ def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.setattr(baselines.tuning, "TUNING_SLOTS", 4000)
+    monkeypatch.setattr("macgym.solver.real.simulated.TUNING_SLOTS", 4000)
     monkeypatch.setattr("macgym_lab.suite.running.SLOTS", 20_000)
 
 
@@ -88,11 +90,13 @@ def test_the_interval_is_not_vacuous_and_needs_seeds_that_differ():
     assert iqm_interval(scores[:4]) == np.inf
 
 
-def test_the_robust_scheme_scores_0_with_or_without_an_optimum():
-    def robust(task, seed):
-        return baselines.build("robust", task.scenario, seed=seed)
+def robust(task, seed):
+    return baselines.build("robust", task.scenario, seed=seed)
 
-    found = run_suite(robust, 1, tasks=["bursts", "long-deadlines"], workers=0).to_dict()
+
+def test_the_robust_scheme_scores_0_with_or_without_an_optimum():
+    tasks = ["bursts", "long-deadlines"]
+    found = run_suite(robust, 1, tasks=tasks, workers=0, bound="clairvoyant").to_dict()
     solved, bounded = found["tasks"]
     assert (solved["score"], bounded["score"], found["iqm"]) == (0, 0, 0)
     assert (solved["lower_bound_kind"], bounded["lower_bound_kind"]) == ("real", "clairvoyant")
@@ -171,3 +175,30 @@ def test_a_far_worker_needs_no_copy_of_the_agents_file(capsys, tmp_path):
             worker.kill()
             worker.wait()
     assert status == 2 and "raised KeyError at line 8: 'no luck'" in err
+
+
+class Peeks(macgym.Scheduler):
+    def run(self, terminal, path):
+        """Everything but what is due waits for a better gain in the next slot."""
+        rates, buffer = np.empty(len(path)), np.zeros(terminal.deadline)
+        for slot, better in enumerate(np.roll(path.gains, -1) > path.gains):
+            buffer[-1] = path.arrivals[slot]
+            rates[slot] = send_legal(buffer, 0.0 if better else buffer.sum())
+        return rates
+
+
+def test_a_run_that_reads_the_future_is_refused():
+    result = run_suite(lambda task, seed: Peeks(), 1, tasks=["deep-fades"], workers=0)
+    assert result.iqm is None and "sees ahead" in result.failures["deep-fades, seed 0"]
+
+
+@pytest.mark.slow
+def test_past_the_solver_a_saved_score_is_set_against_the_certified_bound(monkeypatch):
+    monkeypatch.setattr("agents.reference.EFFORT", 0.01)
+    asked = {"tasks": ["long-deadlines"], "workers": 0, "out": "o"}
+    quick = run_suite(robust, 1, bound="clairvoyant", **asked).to_dict()["tasks"][0]
+    result = run_suite(robust, 1, **asked)
+    (tight,) = result.to_dict()["tasks"]
+    assert (result.reused, tight["lower_bound_kind"], tight["score"]) == (1, "foresight", 0)
+    assert quick["lower_bound"] < tight["lower_bound"] < tight["dd"] == quick["dd"]
+    assert tight["dd_score"] > quick["dd_score"] and "certified bound" in str(result)

@@ -10,6 +10,7 @@ from macgym_lab.cli.options import (
     LEARNING,
     OUTPUT,
     PROBLEM,
+    Bound,
     Cluster,
     Json,
     Overrides,
@@ -23,6 +24,10 @@ from macgym_lab.cli.options import (
 
 
 def suite(
+    suite: Annotated[
+        str | None,
+        option(PROBLEM, "first|cell", "Ten small tasks, or eight of a real cell. Default: first."),
+    ] = None,
     task: Annotated[
         list[str] | None, option(PROBLEM, "NAME", "Run only this task, by name or id; repeatable.")
     ] = None,
@@ -31,12 +36,20 @@ def suite(
         option(PROBLEM, "grid|real", "For a built-in agent. Default: real, if it can learn those."),
     ] = None,
     agent: Annotated[
-        str, option(LEARNING, "NAME", f"One of {AGENT_LIST}; or your own, as module:function.")
+        str,
+        option(
+            LEARNING,
+            "NAME",
+            f"One of {AGENT_LIST}; or your own, as module:function. The cell suite takes several, "
+            "with commas: yours, pathwise, adaptive, ppo, sac, stock-ppo, stock-sac, dd, lyapunov, "
+            "robust or all.",
+        ),
     ] = "pathwise",
     steps: Steps = None,
     overrides: Overrides = None,
     seed: Seed = 0,
     seeds: SeedCount = 3,
+    bound: Bound = "foresight",
     scheduler: Cluster = None,
     workers: Annotated[
         int | None,
@@ -49,12 +62,12 @@ def suite(
     list_only: Annotated[bool, flag(OUTPUT, "--list", "Only list the tasks.")] = False,
     json: Json = False,
 ) -> None:
-    """Score an agent on ten tasks that each test one thing."""
+    """Score an agent on tasks that each test one thing."""
     from macgym_lab.commands.suite import list_tasks, run
 
     if list_only:
-        list_tasks(task, json)
+        list_tasks(task, json, suite)
         return
     require_own("baselines")
     options = given(tasks=task, steps=steps, rates=rates, address=scheduler, workers=workers)
-    run(agent, seed, seeds, overrides or [], out, json, **options)
+    run(agent, seed, seeds, overrides or [], out, json, suite=suite, bound=bound, **options)

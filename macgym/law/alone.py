@@ -1,0 +1,26 @@
+"""One terminal's problem under a given law, as a scenario and a law of its own."""
+
+from typing import Any
+
+from macgym.errors import InputError
+from macgym.law.base import Law
+from macgym.law.slot import CostCurve
+from macgym.scenario import Scenario, Terminal
+
+
+class OwnLaw(Law):
+    """The law of one terminal alone, given its `law.cost_curve(index)`."""
+
+    def __init__(self, costs: CostCurve) -> None:
+        super().__init__([costs.curve])
+        self.tariffs = (costs.tariff,)
+
+    def to_dict(self) -> dict[str, Any]:
+        raise InputError("one terminal's curve is not a whole law, so it cannot be saved")
+
+
+def alone(terminal: Terminal) -> Scenario:
+    """The scenario of one terminal, with its sources as they are and without its weight."""
+    own = terminal.with_sources(terminal.arrivals, terminal.gain)
+    own.weight = 1.0
+    return Scenario([own])

@@ -1,0 +1,158 @@
+"""One agent on one cell task: its steps are counted, and all that it hands in is measured."""
+
+import copy
+import inspect
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+from baselines import Scheme
+from macgym import InputError, Law, Scheduler, Yardstick
+from macgym.envs.budget import Meter
+from macgym.envs.tasks import CELL_FOLDER, CellTask
+from macgym.law.alone import OwnLaw
+from macgym.scheduling.scheduler import as_scheduler
+from macgym.scoring.yardstick import Measured
+from macgym.support.generators import kept_generators
+from macgym.support.importing import blaming
+from macgym_lab.suite.cell_agents import checkpoints
+from macgym_lab.suite.contestants import Function
+from macgym_lab.suite.gaps import Point, SeedGap
+
+SLOTS = 100_000
+
+
+class _Paired(Yardstick):
+    """It keeps to its own paths: a gap is steadier beside the reference than from fresh samples."""
+
+    def measure(self, *scheme: Any, **options: Any) -> Measured:
+        return super().measure(*scheme, **{"slots": self.slots, **options})
+
+
+def task_yardstick(task: CellTask, seed: int, slots: int | None = None) -> Yardstick:
+    """The yardstick of a task's terminal alone, with the bracket and reference that it ships with.
+
+    Args:
+        task: Which.
+        seed: Picks the draws that schemes, and the reference beside them, are scored on.
+        slots: How many. By default 100,000.
+
+    Returns:
+        The yardstick. Its bound holds under the task's law only.
+    """
+    from agents.store.scheduler_file import load_scheduler
+
+    alone, law = task.alone
+    content = (CELL_FOLDER / f"{task.name}.npz").read_bytes()
+    shipped = replace(task.bracket, law=law), [load_scheduler(content, alone.terminals[0], 0, law)]
+    return _Paired(alone, seed, bracket=lambda: shipped, slots=slots or SLOTS, grid=False)
+
+
+def play_budgeted(agent: Function, task: CellTask, seed: int) -> SeedGap:
+    """Run an agent, and measure what it hands in within the task's budget.
+
+    Args:
+        agent: What to run.
+        task: What it trains on.
+        seed: For its training and, apart from that, for the scored draws.
+
+    Returns:
+        Its curve over steps.
+
+    Raises:
+        InputError: If the agent fails, passes its budget, or breaks the rules of the channel.
+    """
+    yardstick, curve, steps = task_yardstick(task, seed), list[Point](), 0
+    with blaming(agent.name):
+        for steps, handed in _handed_in(agent, task, seed):
+            if steps <= task.budget:
+                with kept_generators():
+                    scheduler, law = _scheme(handed, task)
+                    curve.append(_point(steps, yardstick.measure([scheduler], law, rates="real")))
+    yields = inspect.isgeneratorfunction(agent.function)
+    if steps > task.budget and not (yields and curve):
+        raise InputError(f"it played {steps:,} steps, which is past the budget of {task.budget:,}")
+    if not curve:
+        raise InputError(f"{agent.name} yielded no policy")
+    return SeedGap(seed, yardstick.bound.cost, curve)
+
+
+def _handed_in(agent: Function, task: CellTask, seed: int) -> Iterator[tuple[int, Any]]:
+    """Each policy, with the steps that were played for it.
+
+    A generator runs once, until it ends or passes the budget. A function with a parameter `steps`
+    starts afresh for each checkpoint.
+    """
+    yields = inspect.isgeneratorfunction(agent.function)
+    sizes = checkpoints(task.budget) if agent.takes_steps and not yields else [task.budget]
+    for size in sizes:
+        with Meter(task.budget).running() as meter:
+            given = agent.function(task, seed, **agent.keywords(size))
+            for handed in given if yields else [given]:
+                yield meter.steps, handed
+                if meter.steps > task.budget:
+                    break
+
+
+def _scheme(handed: Any, task: CellTask) -> tuple[Scheduler, Law]:
+    law = task.alone[1]
+    if isinstance(handed, Scheme):
+        own = OwnLaw(handed.law.cost_curve(0)) if isinstance(handed.law, Law) else None
+        if handed.bound or not own or own.with_tariffs(law.tariffs).key(0) != law.key(0):
+            raise InputError("a cell task fixes the law: a Scheme may change only its multipliers")
+        handed, law = handed.schedulers, own
+    if isinstance(handed, Sequence) and len(handed) == 1:
+        handed = handed[0]
+    if hasattr(handed, "predict"):
+        return _model_scheduler(handed), law
+    if not callable(handed):
+        raise InputError(
+            "on a cell task an agent hands in one scheduler, or one Stable-Baselines3 model, for "
+            f"terminal 0; not {handed!r:.60}"
+        )
+    return as_scheduler(handed), law
+
+
+def _model_scheduler(model: Any) -> Scheduler:
+    """The check of its wrappers resets an environment, so it gets a copy of the model's."""
+    from agents import ModelScheduler
+
+    if (env := getattr(model, "env", None)) is None:
+        raise InputError("this model has no `env`, so hand in agents.ModelScheduler(model, ...)")
+    return ModelScheduler(model, env.get_attr("terminal")[0], env=_copied(env))
+
+
+def _copied(env: Any) -> Any:
+    twin = copy.deepcopy(env)
+    if hasattr(type(env), "set_venv"):  # A copy of VecNormalize leaves out what it wraps.
+        twin.set_venv(_copied(env.venv))
+    return twin
+
+
+def _point(steps: int, measured: Measured) -> Point:
+    found, yardstick = measured.evaluation, measured.yardstick
+    if found.outages or found.late:
+        raise InputError(f"no score: {found.outages} outages and {found.late:g} late bits")
+    (own,), gap = found.terminals, measured.bound_gap + _excess(measured) / yardstick.bound.cost
+    figures = found.cost, own.loss, own.delay, bool(own.meets_limits)
+    return Point(steps, gap, measured.bound_gap_ci95, *figures)
+
+
+def _excess(measured: Measured) -> float:
+    """What passing the limits is worth at the bracket's multipliers, so that it gains nothing.
+
+    The reference met the same draws, so its long-run figures take their luck out.
+    """
+    yardstick = measured.yardstick
+    bracket, paired = yardstick.bracket, yardstick.measured_reference
+    assert bracket and paired
+    (terminal,), (tariff,), worth = yardstick.model.terminals, bracket.law.tariffs, 0.0
+    figures = measured.evaluation.terminals[0], paired.evaluation.terminals[0], bracket.terminals[0]
+    for name, limit, price in (
+        ("loss", terminal.radio.max_loss, tariff.loss_price),
+        ("delay", terminal.radio.mean_delay, tariff.delay_price),
+    ):
+        if limit is not None:
+            own, lucky, usual = (getattr(each, name) for each in figures)
+            worth += price * max(own - lucky + usual - limit, 0.0)
+    return worth * terminal.arrivals.mean
