@@ -29,6 +29,8 @@ class TerminalVecEnv(VecEnv):
         InputError: For an argument that cannot be used.
     """
 
+    audited = True
+
     def __init__(
         self, num_envs: int = 1, *, infos: bool = True, ready: bool = False, **arguments: Any
     ) -> None:

@@ -1,6 +1,7 @@
 """The table of docs/speed.md: `make bench`. Each peer is timed in the same run, in turns."""
 
 import json
+import os
 import platform
 import statistics
 import subprocess
@@ -30,10 +31,10 @@ _COMMAND = [str(Path(sys.executable).with_name("macgym"))]
 _PEAK_MEMORY = "int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) / 1e3"
 
 
-def seconds(work: Callable[[], Any]) -> float:
-    started = time.perf_counter()
+def seconds(work: Callable[[], Any], clock: Callable[[], float] = time.perf_counter) -> float:
+    started = clock()
     work()
-    return time.perf_counter() - started
+    return clock() - started
 
 
 def each_round(*timers: Callable[[], float], rounds: int) -> list[list[float]]:
@@ -59,19 +60,22 @@ def stepping(env: Any, steps: int) -> Callable[[], float]:
             if single and (terminated or truncated):
                 env.reset()
 
-    return lambda: seconds(run) / steps / getattr(env, "num_envs", 1)
+    return lambda: seconds(run, time.process_time) / steps / getattr(env, "num_envs", 1)
 
 
 def environments() -> Iterator[Row]:
     vector = partial(gym.make_vec, num_envs=4096)
-    makers: list[tuple[str, str, str, Callable[..., Any], int]] = [
-        ("One environment", "fading-3", "2×", gym.make, 50_000),
-        ("4,096 environments", "fading-3", "4×", vector, 2000),
-        ("4,096 environments", "bursts-and-fades", "3×", vector, 2000),
+    plain, ready = macgym.ENV_ID, macgym.READY_ID
+    makers: list[tuple[str, str, str, str, Callable[..., Any], int]] = [
+        ("One environment", plain, "fading-3", "2×", gym.make, 50_000),
+        ("4,096 environments", plain, "fading-3", "4×", vector, 1000),
+        ("4,096 environments", plain, "bursts-and-fades", "3×", vector, 1000),
+        ("4,096 ready environments", ready, "fading-3", "1×", vector, 500),
+        ("4,096 ready environments", ready, "cell", "1×", vector, 500),
     ]
-    for label, scenario, target, make, steps in makers:
+    for label, env_id, scenario, target, make, steps in makers:
         timers = (
-            stepping(make(macgym.ENV_ID, scenario=scenario), steps),
+            stepping(make(env_id, scenario=scenario), steps),
             stepping(make("CartPole-v1"), steps),
         )
         own, peer = np.transpose(each_round(*timers, rounds=5))
@@ -194,6 +198,7 @@ def commands() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
+    os.environ["MACGYM_CACHE"] = "off"  # Each solve is timed, and none read back.
     print(f"{platform.platform()}, {cores()} cores, Python {platform.python_version()}\n")
     print("| Work | Target | Measured |\n|---|---|---|")
     for part in (

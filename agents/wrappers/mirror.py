@@ -19,7 +19,7 @@ from macgym.support.arrays import Floats
 
 USE_SCORE = "macgym.score(policy, env) plays a policy behind any wrappers."
 
-_LIBRARIES = ("gymnasium.", "stable_baselines3.", "sb3_contrib.", "agents.", "macgym.")
+_LIBRARIES = ("gymnasium.", "stable_baselines3.", "sb3_contrib.")
 _PASS_THROUGH = {
     *("ActionMasker", "Autoreset", "DictInfoToList", "HumanRendering", "Monitor"),
     *("NormalizeReward", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics"),
@@ -121,7 +121,8 @@ class Mirror:
 
     def _add(self, wrapper: Any) -> None:
         kind, vector = type(wrapper), gym.vector
-        name, known = kind.__name__, kind.__module__.startswith(_LIBRARIES)
+        name = kind.__name__
+        known = vars(kind).get("audited", False) or kind.__module__.startswith(_LIBRARIES)
         if known and (name in _PASS_THROUGH or isinstance(wrapper, Shapes)):
             return
         if known and isinstance(wrapper, Corrects):

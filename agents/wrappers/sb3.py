@@ -71,6 +71,8 @@ class VecCompactObservation(_Watching, Compacts):
         InputError: For any other environment.
     """
 
+    audited = True
+
     def __init__(self, venv: VecEnv) -> None:
         super().__init__(venv)
         Compacts.__init__(self, self._problem, venv.observation_space)
@@ -97,6 +99,8 @@ class VecCorrectRate(_Watching, Corrects):
         InputError: For any other environment.
     """
 
+    audited = True
+
     def __init__(self, venv: VecEnv) -> None:
         super().__init__(venv)
         Corrects.__init__(self, self._problem, venv.action_space)
@@ -114,6 +118,8 @@ class VecShapeReward(_Watching, Shapes):
     Raises:
         InputError: For any other environment.
     """
+
+    audited = True
 
     def __init__(self, venv: VecEnv) -> None:
         super().__init__(venv)

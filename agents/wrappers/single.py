@@ -44,6 +44,8 @@ class ScaleObservation(gym.ObservationWrapper[Any, Any, Any], gym.utils.RecordCo
         InputError: For any other environment.
     """
 
+    audited = True
+
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
@@ -70,6 +72,8 @@ class CompactObservation(
         InputError: For any other environment.
     """
 
+    audited = True
+
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         Compacts.__init__(self, _terminal_env(env).problem, env.observation_space)
@@ -91,7 +95,17 @@ class CorrectRate(gym.ActionWrapper[Any, Any, Any], Corrects, gym.utils.RecordCo
 
     Raises:
         InputError: For any other environment.
+
+    Example:
+        >>> import gymnasium as gym, agents, macgym
+        >>> plain = gym.make(macgym.ENV_ID, continuous=True, law="tdma-equal")
+        >>> env = agents.CompactObservation(agents.ShapeReward(agents.CorrectRate(plain)))
+        >>> observation, info = env.reset(seed=0)
+        >>> env.step([0.0])[0] in env.observation_space
+        True
     """
+
+    audited = True
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
@@ -116,6 +130,8 @@ class ShapeReward(gym.Wrapper[Any, Any, Any, Any], Shapes, gym.utils.RecordConst
     Raises:
         InputError: For any other environment.
     """
+
+    audited = True
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)

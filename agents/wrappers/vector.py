@@ -67,6 +67,8 @@ class CompactObservation(_Watching, Compacts):
         InputError: For any other environment.
     """
 
+    audited = True
+
     def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
         super().__init__(env)
         Compacts.__init__(self, self._problem, env.single_observation_space)
@@ -96,6 +98,8 @@ class CorrectRate(_Watching, Corrects):
         InputError: For any other environment.
     """
 
+    audited = True
+
     def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
         super().__init__(env)
         Corrects.__init__(self, self._problem, env.single_action_space)
@@ -113,6 +117,8 @@ class ShapeReward(_Watching, Shapes):
     Raises:
         InputError: For any other environment.
     """
+
+    audited = True
 
     def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
         super().__init__(env)

@@ -101,8 +101,8 @@ class ReadyEnv(TerminalEnv):
     is due, and 5 the most that can pay. With `continuous=False`, the grid's rates and their masks.
 
     ## Reward
-    What the slot's bits are usually worth, less their cost, in tenths of the usual cost. Its
-    average is linear in the average cost, so the same schedulers are best.
+    What the slot's bits are usually worth, less their cost, over ten times the usual cost.
+    Its average is linear in the average cost, so the same schedulers are best.
 
     Example:
         >>> import gymnasium as gym, macgym
