@@ -9,13 +9,17 @@ import numpy as np
 from agents.online.evidence import last_change
 from agents.online.summaries import MAX_DRAWS, Summary
 from macgym.sources import fitting
+from macgym.support.arrays import Floats, Ints
 
 #: A plan is renewed when the draws behind it have grown by this factor.
 _GROWTH, _LEAST_WAIT = 2.0, 4
 #: The latest draws are tested for a change this often, and longer stretches ever less often.
-_CHECK_EVERY, _CHECKED = 16, 128
-#: A value is a surprise if it is off by this factor from all that the last summary stood for.
+_CHECK_EVERY, _CHECKED = 16, 256
+#: Lumped levels stand for any value within this factor of those that were seen.
 _SURPRISE = 1.15
+#: A level that moves by less than this factor is the same level, and keeps its counts.
+_SLIDE = 1.5
+_WARY_SLOTS = 3000
 
 #: Up to this many values each get a level. More are lumped, as those of a trace are.
 _EXACT_VALUES = 12
@@ -43,6 +47,8 @@ class SourceWatch:
         self._known = [(-math.inf, math.inf)]
         self._seen, self._due = 0, 1
         self._doubt = 1.0
+        #: When its terminal last found a change. One makes another likelier.
+        self.changed_at = -math.inf
 
     def see(self, value: float) -> bool:
         """Take the next draw, and say whether the last summary is out of date."""
@@ -55,18 +61,24 @@ class SourceWatch:
             return True
         checks, rest = divmod(self._seen, _CHECK_EVERY)
         return not rest and all(
-            last_change(np.array(self._labels[-length:]), self._doubt)
+            self._last_change(np.array(self._labels[-length:]))
             for length in (min(_CHECKED * (checks & -checks), self._memory), self._memory)
         )
 
+    def _last_change(self, labels: Ints) -> int:
+        return last_change(labels, self._doubt, wary=self._seen < self.changed_at + _WARY_SLOTS)
+
     def summary(self) -> Summary:
         """Forget what came before a change, and sum up the rest."""
-        draws, start = np.array(self._draws), -1
+        draws = np.array(self._draws)
         self._doubt = _DOUBT if len(np.unique(draws)) > _RECORDED_VALUES else 1.0
-        while start:
+        while True:
             few = len(np.unique(draws)) <= _EXACT_VALUES
             levels, labels = self._levels_of(draws, _EXACT_VALUES if few else self._lumps)
-            draws = draws[(start := last_change(labels, self._doubt)) :]
+            if not (start := self._last_change(labels)):
+                break
+            draws = np.append(_slid(draws[:start], draws[start:]), draws[start:])
+            self.changed_at = self._seen
         self._draws, self._labels = deque(draws.tolist(), self._memory), labels.tolist()
         members = (draws[labels == label] for label in range(len(levels)))
         ranges = np.array([(own.min(), own.max()) for own in members])
@@ -74,9 +86,19 @@ class SourceWatch:
         self._borders = ((ranges[:-1, 1] + ranges[1:, 0]) / 2).tolist()
         if not few:  # Levels that lump values cover what lies between.
             ranges[1:, 0], ranges[:-1, 1] = 0.0, math.inf
-        self._known = (ranges * [1 / _SURPRISE, _SURPRISE]).tolist()
+            ranges *= [1 / _SURPRISE, _SURPRISE]
+        self._known = ranges.tolist()
         self._due = self._seen + max(int((_GROWTH - 1) * len(draws)), _LEAST_WAIT)
         return Summary.of(levels, labels)
+
+
+def _slid(before: Floats, after: Floats) -> Floats:
+    """The earlier draws on the later levels if each has merely slid a little, or else none."""
+    (old, labels), new = np.unique(before, return_inverse=True), np.unique(after)
+    slid = len(old) == len(new) and np.all(
+        (old < _SLIDE * new) & (new < _SLIDE * old) & (old != new)
+    )
+    return new[labels] if slid else np.empty(0)
 
 
 class Watch:
@@ -91,4 +113,7 @@ class Watch:
 
     def summaries(self) -> tuple[Summary, Summary]:
         """Of the arrivals and of the gains."""
-        return self._arrivals.summary(), self._gains.summary()
+        arrivals, gains = self._arrivals, self._gains
+        summaries = arrivals.summary(), gains.summary()
+        arrivals.changed_at = gains.changed_at = max(arrivals.changed_at, gains.changed_at)
+        return summaries
