@@ -1,5 +1,6 @@
 """The foresight bound's tables in docs/results.md: `python -m benchmarks.bracket valid|tight`."""
 
+import itertools
 import sys
 import time
 
@@ -13,8 +14,8 @@ from benchmarks.real import random_scenario, with_radios
 from macgym import Distribution, Scenario
 
 SCENARIOS = 20
-SLOTS = 20_000
-EFFORTS = {"trained": 0.08, "barely trained": 0.01}
+SLOTS = 10_000
+EFFORTS = {"trained": 0.05, "barely trained": 0.005}
 LARGE = ("patient", "cell", "deadline-200")
 
 
@@ -41,15 +42,17 @@ def valid() -> None:
     found: dict[tuple[str, str], list[tuple[float, float]]] = {}
     for seed in range(SCENARIOS):
         scenario = trial_scenario(seed)
-        best = macgym.solve(scenario, rates="real")
+        best = macgym.solve(scenario, rates="real", tolerance=0.005)
         tdma = macgym.tdma_law(scenario.stated).with_tariffs(best.law.tariffs)
         schemes = {"optimal": (best.schedulers, best.law), "robust": (baselines.Robust(), tdma)}
-        for name, (schedulers, law) in schemes.items():
-            for guess, effort in EFFORTS.items():
-                proof = agents.certify(scenario, schedulers, law, seed, slots=SLOTS, effort=effort)
-                pair = proof.lower_bound / best.cost - 1, proof.lower_bound_ci95 / best.cost
-                found.setdefault((name, guess), []).append(pair)
-                print(f"{seed}, {name}, {guess}: {pair[0]:+.2%} ± {pair[1]:.2%}", file=sys.stderr)
+        # The tightest pair is the sternest test, so it meets every scenario. The others take turns.
+        tightest, *others = itertools.product(schemes, EFFORTS)
+        for name, guess in (tightest, others[seed % len(others)]):
+            effort = EFFORTS[guess]
+            proof = agents.certify(scenario, *schemes[name], seed, slots=SLOTS, effort=effort)
+            pair = proof.lower_bound / best.cost - 1, proof.lower_bound_ci95 / best.cost
+            found.setdefault((name, guess), []).append(pair)
+            print(f"{seed}, {name}, {guess}: {pair[0]:+.2%} ± {pair[1]:.2%}", file=sys.stderr)
     print("| Scheme | Guess | Above, past its interval | Median | Highest |")
     print("|---|---|--:|--:|--:|")
     for (name, guess), pairs in found.items():

@@ -18,7 +18,8 @@ from macgym.law import CostCurve
 from macgym.scoring.evaluation import Evaluation, fastest_forms, weights_of
 from macgym.scoring.figures import TerminalFigures
 from macgym.scoring.intervals import mean_interval
-from macgym.scoring.uncertainty import memory_slots
+from macgym.scoring.rare import is_wide, refined
+from macgym.scoring.uncertainty import memory_slots, path_interval
 from macgym.solver.real.path_bound import PathBound, Seer, path_bound
 from macgym.support.arrays import Floats
 
@@ -28,6 +29,8 @@ LONGER, _LONGER_FOR_LIMITS, _LONGEST = 4, 12, 6_000_000
 _TOLERANCE, _ROUGHLY, _FEWEST_ROUNDS = 3e-4, 5e-3, 8
 #: A law is poor if the seers save this share under another.
 _POOR_LAW = 0.04
+#: Rare slots carry a power whose interval is this wide after so many slots of all terminals.
+_RARE, _LONG_ENOUGH = 0.1, 1_000_000
 _SAMPLE_SET = 7
 #: The share of the time by which each stage ends.
 _MEASURED, _LEARNED, _RELEARNED, _REFUNDED = 0.15, 0.55, 0.7, 0.85
@@ -57,7 +60,7 @@ class Certifier:
         short = min(slots, _TRIAL_SLOTS)
         trials = [each.play(self.generator, short) for each in self.contenders]
         self._find_multipliers(trials, any_law)
-        measured, figures = self._measure(slots)
+        measured, figures, rare = self._measure(slots)
         pace = self.clock.stage(_MEASURED, _LEARNED, "learning what foresight is worth")
         own = shared = learn_refunds(
             self.contenders, self.groups, trials, effort, self.generator, pace
@@ -73,7 +76,9 @@ class Certifier:
             played = each.play(self.generator, slots)
             seer = each.seer(played, own[at](played))
             own_costs, own_gaps = each.costs(played), each.gaps(played, seer)
-            bounds.append(_bound(figures[at].cost, 0, own_costs, own_gaps, limited[at], [each]))
+            cost = figures[at].cost
+            cost = min(cost, own_costs.mean() / each.terminal.weight) if rare else cost
+            bounds.append(_bound(cost, 0, own_costs, own_gaps, limited[at], [each]))
             seers.append(seer if shared is own else each.seer(played, shared[at](played)))
             costs, gaps = costs + own_costs, gaps + own_gaps
             charged += each.charged(played, seers[-1])
@@ -83,9 +88,16 @@ class Certifier:
             gaps = charged - least + (least.mean() - found.bound)
         weights = weights_of(self.scenario)
         together = [*(weights @ limited[:, :2]), np.linalg.norm(weights * limited[:, 2])]
-        bound, width = _bound(
-            measured.cost, measured.cost_ci95, costs, gaps, together, self.contenders
-        )
+        # A path says nothing of rare slots that it missed, so all their cost counts as gap.
+        cost = min(measured.cost, costs.mean()) if rare else measured.cost
+        bound, width = _bound(cost, measured.cost_ci95, costs, gaps, together, self.contenders)
+        width = math.hypot(width, bound * measured.cost_ci95 / measured.cost) if rare else width
+        kind = "foresight" if effort else "clairvoyant"
+        if bound - width < measured.cost / 2 and any_law:
+            plain, error = self._without_refunds(seers)
+            if plain - error > bound - width or bound <= 0:
+                bound, kind = plain, "clairvoyant"
+                width = math.hypot(error, plain * measured.cost_ci95 / measured.cost)
         gap = (math.inf, math.inf) if measured.cost else (0.0, 0.0)
         if bound > 0:
             gap = measured.cost / bound - 1, measured.cost * width / bound**2
@@ -101,7 +113,7 @@ class Certifier:
             tuple(max(bound, 0.0) for bound, _ in bounds),
             tuple(width for _, width in bounds),
             slots,
-            "foresight" if effort else "clairvoyant",
+            kind,
         )
 
     def _find_multipliers(self, trials: Sequence[Played], any_law: bool) -> None:
@@ -118,13 +130,19 @@ class Certifier:
             for each, tariff in zip(self.contenders, tariffs, strict=True)
         ]
 
-    def _measure(self, slots: int) -> tuple[Evaluation, list[TerminalFigures]]:
-        """The cost and figures, from longer paths where loss and delay would blur the gap."""
+    def _measure(self, slots: int) -> tuple[Evaluation, list[TerminalFigures], bool]:
+        """The cost, the figures, and whether rare slots carry the cost.
+
+        Where the errors of loss and delay would blur the gap, they come from longer paths.
+        """
         scenario, count = self.scenario, len(self.contenders)
         schedulers = [each.scheduler for each in self.contenders]
         measured = evaluate(
             scenario, schedulers, self.law, slots=LONGER * slots, seed=self.seed, rates="real"
         )
+        rare = measured.slots * count >= _LONG_ENOUGH and measured.ci95 > _RARE * measured.power > 0
+        if rare and is_wide(scenario, measured) and self.clock.used < _MEASURED / 4:
+            measured = refined(scenario, schedulers, self.law, measured, self.seed)
         figures = list(measured.terminals)
         widths = np.array(list(map(Contender.limit_charges, self.contenders, figures)))[:, 2]
         widths = np.minimum(widths * weights_of(scenario), measured.cost)
@@ -137,7 +155,7 @@ class Certifier:
                 found = evaluate(single, schedulers[at], law, slots=longer, seed=seed, rates="real")
                 kept = {"power": figures[at].power, "cost": figures[at].cost}
                 figures[at] = replace(found.terminals[0], **kept)
-        return measured, figures
+        return measured, figures, rare
 
     def _for_better_laws(
         self, refunds: list[Refunds], trials: Sequence[Played], effort: float
@@ -175,6 +193,13 @@ class Certifier:
             if not gained:
                 break
         return best[1]
+
+    def _without_refunds(self, seers: Sequence[Seer]) -> tuple[float, float]:
+        """The clairvoyant bound and its interval, which rare slots disturb far less."""
+        plain = [replace(seer, refunds=None, credit=0.0) for seer in seers]
+        found = self._over_laws(plain, _ROUGHLY, 1, 1, "bounding every law")
+        paths = [seer.path for seer in seers]
+        return found.bound, path_interval(self.scenario, paths, found.costs.sum(axis=0))
 
     def _over_laws(
         self, seers: Sequence[Seer], tolerance: float, start: float, end: float, name: str
