@@ -21,9 +21,8 @@ from macgym.scenario import ScenarioLike
 
 #: Scales all the work.
 EFFORT = 1.0
-HYPERPARAMETERS = {**QUICK, "batch_size": 4096, "law_learning_rate": 0.1}
 #: The slots that a pass of effort 1 plays, over all terminals that differ, and for each at most.
-_SLOTS, _MOST_STEPS = 48_000_000, 16_000_000
+_SLOTS, _MOST_STEPS = 64_000_000, 12_000_000
 #: A slot takes twice as long at this deadline.
 _SLOW_DEADLINE = 200
 #: The effort of each pass towards a tolerance.
@@ -168,11 +167,16 @@ def save_reference(
         bound_gap_ci95=bracket.max_gap_ci95,
     )
     settings = Settings(
-        "pathwise", seed, found.steps, hyperparameters=HYPERPARAMETERS, rates="real"
+        "pathwise", seed, found.steps, hyperparameters=_hyperparameters(found.steps), rates="real"
     )
     folder.start(Run(scenario, settings, found.law))
     run = Run(scenario, settings, found.law, found.schedulers, [point], result)
     folder.save(run, [{}] * len(scenario))
+
+
+def _hyperparameters(steps: int) -> dict[str, float]:
+    """Larger batches are quicker for each slot, but a pass needs some thousand updates."""
+    return {**QUICK, "batch_size": 4096 if steps > 5e6 else 2048, "law_learning_rate": 0.1}
 
 
 class _Search:
@@ -217,7 +221,9 @@ class _Search:
     def _learn(self, steps: int, seed: int) -> tuple[Scheme, int]:
         scenario, clock = self._scenario, self._clock
         self._report("starting to learn")
-        task = Task(scenario, 0, equal_shares(scenario), steps, seed, HYPERPARAMETERS, rates="real")
+        task = Task(
+            scenario, 0, equal_shares(scenario), steps, seed, _hyperparameters(steps), rates="real"
+        )
         learner = Pathwise(task, self._start)
         began, allowed = clock.used, _LEARNING_PART * clock.left
         while learner.steps_done < learner.steps and not clock.interrupted:

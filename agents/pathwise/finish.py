@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.pathwise.multipliers import refusal
+from agents.pathwise.multipliers import limits_of, refusal
 from agents.pathwise.samples import Sampler
 from agents.pathwise.shares import Shares
 from agents.pathwise.urgency import Kind, Trimmed, trimmed
@@ -98,13 +98,13 @@ class Draft:
             self._adopt(self._shares.favouring(1.5 * favours))
         for kind, own in trims.items():
             self._kinds[kind] = self._kinds[kind].hurried(own.urgency)
-        missed = {kind: own for kind, own in trims.items() if own.missed.any()}
-        if any(exhausted[kind] for kind in missed):
-            reached = {
-                index: np.where(missed[kind].missed, missed[kind].reached, np.nan)
-                for index, kind in enumerate(self._kind_of)
-                if kind in missed
-            }
+        over = {
+            kind: np.where(own.reached > limits_of(self._kinds[kind].terminal), own.reached, np.nan)
+            for kind, own in trims.items()
+            if own.missed.any()
+        }
+        if any(exhausted[kind] and not np.isnan(own).all() for kind, own in over.items()):
+            reached = {at: over[kind] for at, kind in enumerate(self._kind_of) if kind in over}
             self._refusal = refusal(self._scenario, reached)
 
     def _adopt(self, law: Shares | Law) -> None:

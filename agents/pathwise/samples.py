@@ -11,6 +11,7 @@ from macgym.support.arrays import Floats
 
 #: The slots that one terminal draws at a time.
 _DRAWN_SLOTS = 1 << 16
+_NO_STOCK = np.empty((2, 0, 0))
 
 
 class Sampler:
@@ -35,14 +36,15 @@ class Sampler:
     ) -> None:
         self._terminals, self._task, self._generator = terminals, task, generator
         self._jitters = jitter, 3 * jitter
-        self._stock = [np.empty((2, 0, 0)) for _ in terminals]
+        self._stock = [_NO_STOCK] * len(terminals)
 
     def windows(self, index: int, slots: int, count: int) -> tuple[Floats, Floats]:
         """One terminal's arrivals and gains, with a row for each window."""
         stock = self._stock[index]
         if stock.shape[1] < count or stock.shape[2] != slots:
             stock = self._drawn(self._terminals[index], slots, max(count, _DRAWN_SLOTS // slots))
-        self._stock[index] = stock[:, count:]
+        # An empty view would keep all that was drawn in memory.
+        self._stock[index] = stock[:, count:] if count < stock.shape[1] else _NO_STOCK
         return stock[0, :count], stock[1, :count]
 
     def _drawn(self, terminal: Terminal, slots: int, count: int) -> Floats:

@@ -66,6 +66,32 @@ def test_a_limit_with_room_to_spare_has_no_price():
     assert scheme.law.tariffs == (Tariff(), Tariff())
 
 
+@pytest.mark.parametrize(
+    "terminal",
+    [
+        Terminal([0, 1], [1, 4], 3, mean_delay=0),
+        Terminal([0, 1], [1, 4], 3, max_power=2, max_loss=0),
+        Terminal(0, 1, 2, max_power=1, max_loss=0.1, mean_delay=0.5),
+    ],
+    ids=["no delay", "no loss", "no bits"],
+)
+def test_limits_of_zero_are_met(terminal):
+    scheme = learn_pathwise(Scenario([terminal]), 150_000)
+    assert not scheme.refusal and scored(Scenario([terminal]), scheme, 10_000).meets_limits
+
+
+def test_limits_are_met_on_the_readings_of_a_recording():
+    generator = np.random.default_rng(0)
+    arrivals, gains = generator.uniform(0, 1, 8000), generator.exponential(1, 8000)
+    scenario = Scenario(
+        [Terminal({"trace": arrivals}, {"trace": gains}, 3, max_power=3, max_loss=0.1)]
+    )
+    split = scenario.raw_split()
+    schedulers, law, _ = learn_pathwise(split.fitted, 300_000, raw=True)
+    (own,) = macgym.evaluate(scenario, schedulers, law, paths=split.held_out).terminals
+    assert own.loss == pytest.approx(0.1, rel=0.2) and own.peak_power <= 3
+
+
 def test_a_limit_out_of_reach_is_refused_with_the_least_loss():
     # At most half a bit leaves in a slot, and a whole one comes.
     scenario = Scenario([Terminal(1, 1, 2, max_power=1, max_loss=0.1)])
