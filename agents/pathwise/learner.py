@@ -130,11 +130,15 @@ class Pathwise:
             ]
             draft = Draft(self._scenario, self._kinds, kinds, self._fixed or self._shares)
             if slots or self.steps_done >= self.steps:
-                sampler = self._sampler(np.random.default_rng([self._task.seed, self._task.steps]))
+                generator = np.random.default_rng([self._task.seed, self._task.steps])
                 slots, prices = slots or self.steps_done // 2, self._prices
                 if not self._fixed and self._chosen["law_learning_rate"]:
-                    draft.sort(sampler, slots // 4, self._slots, self._edge)
-                limited = prices.searched.any(1)
+                    draft.sort(self._sampler(generator), slots // 4, self._slots, self._edge)
+                # A limit is for a recording as it is, and scaling it would add to the loss.
+                sampler, limited = (
+                    Sampler(self._terminals, self._task, 0, generator),
+                    prices.searched.any(1),
+                )
                 draft.meet_limits(sampler, slots, self._edge, limited, prices.exhausted)
             self._scheme = draft.scheme()
         return self._scheme

@@ -105,8 +105,9 @@ def trimmed(
             seen[urgency] = np.divide(level * own, base, out=level + own, where=base > 0)
         return float(np.max(seen[urgency] * (1 + spare) / (limits + 1e-9))) - 1
 
-    # Only a limit that binds is worth relaxing.
-    tried = _URGENCIES[not (-0.2 < excess(0) < 0) :]
+    # Only a limit that has a price is worth relaxing.
+    priced = limits[0] < math.inf or kind.tariff.delay_price > 0
+    tried = _URGENCIES[not (priced and excess(0) < 0) :]
     enough = next((place for place, each in enumerate(tried) if excess(each) <= 0), None)
     if enough is None:
         least = np.min(list(seen.values()), axis=0)
