@@ -46,7 +46,7 @@ $(LOWEST)/installed: pyproject.toml
 	$(LOWEST)/bin/pip install --quiet -c $(LOWEST)/constraints.txt -e '.[test]'
 	@touch $@
 
-# Another Numba must not share the disk cache.
+# Another Numba would overwrite the compiled code of the first.
 test-lowest: $(LOWEST)/installed
 	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=$(CURDIR)/$(LOWEST)/numba $(LOWEST)/bin/pytest -q \
 		-m "not slow" $(QUICK_TESTS)

@@ -35,7 +35,8 @@ class TerminalVecEnv(VecEnv):
         self, num_envs: int = 1, *, infos: bool = True, ready: bool = False, **arguments: Any
     ) -> None:
         kind, defaults = (ReadyVectorEnv, DEFAULTS) if ready else (TerminalVectorEnv, {})
-        self.vector = kind(num_envs, autoreset_mode=AutoresetMode.SAME_STEP, **defaults | arguments)
+        arguments = {**defaults, **arguments}
+        self.vector = kind(num_envs, autoreset_mode=AutoresetMode.SAME_STEP, **arguments)
         self._infos = infos
         self._actions: Any = None
         #: The attributes that `set_attr` added, by name and copy.

@@ -12,6 +12,7 @@ import macgym
 from benchmarks.learning import scenario_named
 from benchmarks.real import random_scenario, with_radios
 from macgym import Distribution, Scenario
+from macgym.scoring.yardstick import KnownScheme
 
 SCENARIOS = 20
 SLOTS = 10_000
@@ -44,7 +45,11 @@ def valid() -> None:
         scenario = trial_scenario(seed)
         best = macgym.solve(scenario, rates="real", tolerance=0.005)
         tdma = macgym.tdma_law(scenario.stated).with_tariffs(best.law.tariffs)
-        schemes = {"optimal": (best.schedulers, best.law), "robust": (baselines.Robust(), tdma)}
+        robust = [baselines.Robust()] * len(scenario)
+        schemes = {
+            "optimal": KnownScheme(best.schedulers, best.law),
+            "robust": KnownScheme(robust, tdma),
+        }
         # The tightest pair is the sternest test, so it meets every scenario. The others take turns.
         tightest, *others = itertools.product(schemes, EFFORTS)
         for name, guess in (tightest, others[seed % len(others)]):

@@ -6,6 +6,7 @@ The default is the first suite.
 
 import statistics
 import sys
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -21,7 +22,8 @@ STEPS = 50_000
 def gaps(name: str) -> tuple[float, float, str]:
     """Those of PPO and of the robust rule, on the same draws, and what they are measured from."""
     ids = {task.name: task.ready_id for task in TASKS}
-    env_id, options = (ids[name], {}) if name in ids else (macgym.READY_ID, {"scenario": name})
+    env_id = ids.get(name, macgym.READY_ID)
+    options: dict[str, Any] = {} if name in ids else {"scenario": name}
     model = PPO("MlpPolicy", gym.make(env_id, **options), seed=0).learn(STEPS)
     envs = gym.make_vec(env_id, 50, **options)
     learned, robust = (macgym.score(x, envs) for x in (model, lambda seen: np.zeros(len(seen))))

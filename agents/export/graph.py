@@ -1,7 +1,6 @@
 """ONNX graphs written as arithmetic on arrays, in double precision."""
 
-from collections.abc import Mapping
-from functools import partialmethod
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -59,6 +58,14 @@ def _described(name: str, *shape: int) -> Any:
     return helper.make_tensor_value_info(name, TensorProto.FLOAT, ["batch", *shape])
 
 
+def _method(operator: str) -> Callable[..., "Value"]:
+    return lambda value, *others: value.op(operator, *others)
+
+
+def _reflected(operator: str) -> Callable[..., "Value"]:
+    return lambda value, other: value.graph.apply(operator, other, value)
+
+
 class Value:
     """A matrix in a graph, with a row for each state. Reductions keep a single column."""
 
@@ -70,19 +77,16 @@ class Value:
     def op(self, operator: str, *others: Any, **attributes: Any) -> "Value":
         return self.graph.apply(operator, self, *others, **attributes)
 
-    def _reflected(self, operator: str, other: Any) -> "Value":
-        return self.graph.apply(operator, other, self)
-
-    __add__ = __radd__ = partialmethod(op, "Add")
-    __mul__ = __rmul__ = partialmethod(op, "Mul")
-    __sub__, __rsub__ = partialmethod(op, "Sub"), partialmethod(_reflected, "Sub")
-    __truediv__, __rtruediv__ = partialmethod(op, "Div"), partialmethod(_reflected, "Div")
-    __gt__, __lt__ = partialmethod(op, "Greater"), partialmethod(op, "Less")
-    __matmul__ = partialmethod(op, "MatMul")
-    at_least, at_most = partialmethod(op, "Max"), partialmethod(op, "Min")
-    exp, log, sqrt = partialmethod(op, "Exp"), partialmethod(op, "Log"), partialmethod(op, "Sqrt")
+    __add__ = __radd__ = _method("Add")
+    __mul__ = __rmul__ = _method("Mul")
+    __sub__, __rsub__ = _method("Sub"), _reflected("Sub")
+    __truediv__, __rtruediv__ = _method("Div"), _reflected("Div")
+    __gt__, __lt__ = _method("Greater"), _method("Less")
+    __matmul__ = _method("MatMul")
+    at_least, at_most = _method("Max"), _method("Min")
+    exp, log, sqrt = _method("Exp"), _method("Log"), _method("Sqrt")
     #: For a condition: its first argument where it holds, and its second elsewhere.
-    choose = partialmethod(op, "Where")
+    choose = _method("Where")
 
     def cast(self, kind: int) -> "Value":
         return self.op("Cast", to=kind)

@@ -42,7 +42,8 @@ def to_onnx(scheduler: Scheduler, deadline: int, costs: CostCurve) -> bytes:
 
 def _piece(starts: Any, value: Value) -> Value:
     """The last piece that starts at or below the value, or else the first."""
-    return (len(starts) - 1 - (value < starts).count()).at_least(0)
+    above: Value = value < starts
+    return (len(starts) - 1 - above.count()).at_least(0)
 
 
 def _inside(curve: Curve, rate: Value) -> tuple[Value, Value]:
@@ -80,7 +81,8 @@ def _most_sent(costs: CostCurve, gain: Value) -> Value:
         most = _risen(curve, piece, (1 + above).log() / LN4)
     if tariff.loss_price < math.inf:
         most = most.at_most(_rate_at(curve, (gain * (tariff.loss_price / LN4)).log() / LN4))
-    return (most < curve.edges[-1]).choose(most, math.inf)
+    priced: Value = most < curve.edges[-1]
+    return priced.choose(most, math.inf)
 
 
 def _pathwise(own: PathwiseScheduler, buffer: Value, owed: Value, gain: Value, slots: int) -> Value:

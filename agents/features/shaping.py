@@ -198,7 +198,7 @@ class RewardShaper:
 
     def _floored(self, usual_rate: float) -> Floats:
         """Prices with no slope below that at the usual rate, since later arrivals fill lulls."""
-        prices = self._received.copy()
+        prices: Floats = self._received.copy()
         usual = min(int(usual_rate / self._spacing), len(prices) - 2)
         prices[:usual] = prices[usual] - (prices[usual + 1] - prices[usual]) * np.arange(
             usual, 0, -1

@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from agents.foresight.certifier import LONGER, Certifier, alone
+from agents.foresight.certifier import LONGER, Certifier
 from agents.foresight.clock import Clock, Progress
 from macgym import Bracket, InputError, Law, Scenario, limits
 from macgym.errors import require_count
+from macgym.law.alone import OwnLaw, alone
 from macgym.scenario import ScenarioLike
 from macgym.scoring.evaluation import Schedulers, prepared
 from macgym.support.generators import kept_generators
@@ -82,7 +83,8 @@ def certify(
         scenario, listed = prepared(Scenario.load(scenario), schedulers, law, "real")
         whole = own = law.on(scenario)
         if terminal is not None:
-            (scenario, own), listed = alone(scenario, whole, terminal), [listed[terminal]]
+            own = OwnLaw(whole.cost_curve(terminal))
+            scenario, listed = alone(scenario.terminals[terminal]), [listed[terminal]]
         if any(each.foresees for each in listed):
             raise InputError("a scheduler that sees ahead is a bound, and cannot be certified")
         usual = max(_TERMINAL_SLOTS // len(scenario), _FEWEST_SLOTS)

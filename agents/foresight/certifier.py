@@ -1,6 +1,5 @@
 """The stages of a certificate: measure the scheme, learn refunds, and bound a fresh path."""
 
-import copy
 import itertools
 import math
 import time
@@ -15,6 +14,7 @@ from agents.foresight.draws import Played
 from agents.foresight.lessons import Refunds, learn_refunds, no_refunds
 from macgym import Bracket, Law, Scenario, Scheduler, evaluate
 from macgym.law import CostCurve
+from macgym.law.alone import OwnLaw, alone
 from macgym.scoring.evaluation import Evaluation, fastest_forms, weights_of
 from macgym.scoring.figures import TerminalFigures
 from macgym.scoring.intervals import mean_interval
@@ -87,7 +87,7 @@ class Certifier:
             least = found.costs.sum(axis=0)
             gaps = charged - least + (least.mean() - found.bound)
         weights = weights_of(self.scenario)
-        together = [*(weights @ limited[:, :2]), np.linalg.norm(weights * limited[:, 2])]
+        together = [*(weights @ limited[:, :2]), float(np.linalg.norm(weights * limited[:, 2]))]
         # A path says nothing of rare slots that it missed, so all their cost counts as gap.
         cost = min(measured.cost, costs.mean()) if rare else measured.cost
         bound, width = _bound(cost, measured.cost_ci95, costs, gaps, together, self.contenders)
@@ -151,10 +151,11 @@ class Certifier:
                 int(_LONGER_FOR_LIMITS * slots * count * widths[at] / widths.sum()), _LONGEST
             )
             if longer > LONGER * slots:
-                (single, law), seed = alone(scenario, self.law, at), self.seed * count + at + 1
+                single, law = alone(scenario.terminals[at]), OwnLaw(self.law.cost_curve(at))
+                seed = self.seed * count + at + 1
                 found = evaluate(single, schedulers[at], law, slots=longer, seed=seed, rates="real")
-                kept = {"power": figures[at].power, "cost": figures[at].cost}
-                figures[at] = replace(found.terminals[0], **kept)
+                kept = figures[at]
+                figures[at] = replace(found.terminals[0], power=kept.power, cost=kept.cost)
         return measured, figures, rare
 
     def _for_better_laws(
@@ -232,15 +233,6 @@ def _affordable_slots(contenders: Sequence[Contender], seconds: float) -> int:
         planning = time.monotonic() - started - playing
     plays = 1 + LONGER + _LONGER_FOR_LIMITS * first.terminal.radio.has_limits
     return int(seconds / 2 * slots / (len(contenders) * (plays * playing + 30 * planning + 1e-9)))
-
-
-def alone(scenario: Scenario, law: Law, index: int) -> tuple[Scenario, Law]:
-    """One terminal without its weight, and its part of the law."""
-    curve, own = law.cost_curve(index), copy.copy(law)
-    own.curves, own.tariffs = (curve.curve,), (curve.tariff,)
-    single = copy.copy(scenario.terminals[index])
-    single.weight = 1.0
-    return Scenario([single.with_sources(single.arrivals, single.gain)]), own
 
 
 def _bound(

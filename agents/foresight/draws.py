@@ -64,7 +64,7 @@ class Outlook:
         self._horizons = np.unique(np.geomspace(1, deadline - 1, _HORIZONS).round().astype(int))
         mean_log = gain.probabilities @ np.log(gain.values)
         logs = np.log(gain.values) - mean_log
-        self._fades = logs / max(np.sqrt(gain.probabilities @ logs**2), 1e-9)
+        self._fades = logs / max(float(gain.probabilities @ logs**2) ** 0.5, 1e-9)
         #: Rates are in multiples of this, and prices in multiples of that.
         self.unit = arrivals.mean + (arrivals.largest - arrivals.mean) / deadline
         usual = sample.rates @ sample.rates / sample.rates.sum() if sample.rates.any() else 0.0
@@ -172,7 +172,7 @@ def _classes(source: Distribution) -> Ints:
 
 def _listed(source: Distribution, shown: Ints) -> tuple[Ints, Floats]:
     """For each row of a source, its likeliest classes and their chances."""
-    rows = np.array([np.bincount(shown, row, len(source)) for row in source.rows])
+    rows = np.array([np.bincount(shown, row, len(source)) for row in source.rows], float)
     count = np.count_nonzero(rows > _LEAST_CHANCE, axis=1).max()
     states = np.argsort(-rows, axis=1, kind="stable")[:, :count]
     return states, np.take_along_axis(rows, states, 1)

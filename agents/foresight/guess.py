@@ -90,7 +90,8 @@ class Guess:
         free, up, down = torch.addmm(direct @ features.T, last, hidden.T)
         price, (lowest, highest) = free.clamp(-25, 25).exp(), limits.T
         raised = torch.sigmoid(2 * up) * torch.relu(lowest - price)
-        return price + raised - torch.sigmoid(2 * down + 1) * torch.relu(price - highest)
+        lowered = torch.sigmoid(2 * down + 1) * torch.relu(price - highest)
+        return torch.sub(price + raised, lowered)
 
 
 @contextmanager

@@ -49,7 +49,7 @@ def learn_refunds(
     shares = (stakes.clip(0) * (costs > 0) * [len(group) for group in groups]) ** (2 / 3)
     shares *= (effort > 0) / (shares.sum() or 1)
     refunds: list[Refunds] = [no_refunds] * len(contenders)
-    for index in np.flatnonzero(shares):
+    for index in np.flatnonzero(shares).tolist():
         (first, trial), share, before = firsts[index], shares[index], shares[:index].sum()
 
         def own_pace(done: float, share: float = share, before: float = before) -> float:

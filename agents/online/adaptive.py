@@ -1,13 +1,13 @@
 """`adaptive` as one terminal's agent, under whatever law it is given."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from agents.online.planning import Planner
 from agents.online.watch import Watch
-from macgym import CostCurve, InputError, Law, Scheduler, Terminal
+from macgym import CostCurve, InputError, Scheduler, Terminal
+from macgym.law.alone import OwnLaw
 from macgym.support.arrays import Floats
 
 
@@ -74,16 +74,9 @@ class Adaptive:
         if "loss_price" not in prices:
             prices.pop("max_power", None)
         self._planner.terminals = [Terminal(0, 1, self._deadline, **prices)]
-        self._planner.law = _OneCurve([law.curve]).with_tariffs([law.tariff])
+        self._planner.law = OwnLaw(law)
         return last is not None
 
     def _plan(self) -> None:
         self._planner.plan([self._watch.summaries()], self._slots, keep_law=True)
         self._stale = False
-
-
-class _OneCurve(Law):
-    """All that one terminal knows of a law."""
-
-    def to_dict(self) -> dict[str, Any]:
-        raise InputError("one terminal's curve is not a whole law, so it cannot be saved")

@@ -69,7 +69,7 @@ class LyapunovPlayer(Player):
         self._slots, self._tuned_after = 0, 8
 
     def play(self, path: SamplePath, generator: np.random.Generator) -> Floats:
-        rates = [np.empty(0)]
+        rates: list[Floats] = [np.empty(0)]
         while len(path):
             if self._slots == self._tuned_after:
                 self._tune()

@@ -1,6 +1,6 @@
 """A source's draws in a few bytes, and the model that anyone can make of those."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class Summary(NamedTuple):
     def of(cls, levels: Floats, labels: Ints) -> "Summary":
         """Sum up some draws as the kind of source that explains them best."""
         counts, none = np.bincount(labels)[None], np.empty(0, int)
-        options = [
+        options: list[tuple[float, int, Any, Ints]] = [
             (evidence(np.zeros_like(labels), labels), INDEPENDENT, counts, none),
             (evidence(np.roll(labels, 1), labels), CHAIN, fitting.count_moves(labels), none),
         ]
@@ -46,8 +46,8 @@ class Summary(NamedTuple):
             shown = np.minimum(silences, _LONGEST_SILENCE)
             waits = np.append(np.bincount(shown), (silences - shown).sum())
             options.append((timing + sizes, FRAMES, counts, waits))
-        _, kind, counts, waits = max(options, key=lambda option: option[0])
-        return cls(kind, levels, counts.astype(int), waits)
+        _, kind, chosen, pauses = max(options, key=lambda option: option[0])
+        return cls(kind, levels, chosen.astype(int), pauses)
 
     def to_bytes(self) -> bytes:
         """The message: three bytes of sizes, eight for each level, and two for each count."""

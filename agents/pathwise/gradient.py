@@ -6,7 +6,7 @@ all slots. The result is that of autograd through `differentiable`, many times f
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -140,7 +140,8 @@ def _forward(
     (curve, tariff, leak), (arrivals, gains), deadline = ceiling, path, view.horizons[-1]
     owed, slots, rows, _, inputs, lower, upper = tape[:7]
     lossy = tariff.max_power < math.inf or tariff.loss_price < math.inf
-    row, counted, gone, dearest = np.int64(0), 0, 0.0, tariff.delay_price + 1e-300
+    row: Any = np.int64(0)  # A literal would compile the callees again.
+    counted, gone, dearest = 0, 0.0, tariff.delay_price + 1e-300
     cheapest = LN4 * math.exp(LN4 * curve.heights[0])
     for slot in range(deadline):
         owed[slot] = 0.0

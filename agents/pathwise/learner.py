@@ -88,7 +88,7 @@ class Pathwise:
         earlier = [start.schedulers[index] if start.schedulers else None for index in self._firsts]
         self._views, weights = first_networks(samples, earlier, self._chosen["width"], generator)
         self._networks, self._fixed = Networks(weights), None if start.learn_law else start.law
-        curves = start.law and [start.law.curves[index] for index in self._firsts]
+        curves = [start.law.curves[index] for index in self._firsts] if start.law else None
         self._shares = first_shares(samples, counts, self._chosen["layers"], curves)
         prices = [start.law.tariffs[index] if start.law else IDEAL for index in self._firsts]
         each = zip(samples, self._curves(), prices, strict=True)

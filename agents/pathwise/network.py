@@ -1,6 +1,7 @@
 """The terminals' networks while they learn."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,7 @@ class Networks:
         self.gradient = Weights(*(np.zeros(part.shape) for part in self.padded))
         for index, own in enumerate(weights):
             for stack, part in zip(self.padded, own, strict=True):
-                stack[(index, *map(slice, part.shape))] = part
+                stack[index][_corner(part.shape)] = part
         self.optimizers = [Soap(each.astype(float)) for each in self._matrices(self.padded)]
 
     def weights(self, index: int) -> Weights:
@@ -61,10 +62,15 @@ class Networks:
 
     def _trimmed(self, stacks: Weights) -> list[Floats]:
         pairs = zip(stacks, self._shapes, strict=True)
-        return [stack[(..., *map(slice, shape))] for stack, shape in pairs]
+        return [stack[_corner(shape)] for stack, shape in pairs]
 
     def _matrices(self, stacks: Weights) -> list[Floats]:
         """A matrix for each layer, with a row for each of its inputs."""
         first, second, bias, last, direct = self._trimmed(stacks)
         output = np.concatenate([last, direct], 1)[..., None]
         return [first, np.concatenate([second, bias[:, None]], 1), output]
+
+
+def _corner(shape: Sequence[int]) -> Any:
+    """The index of what is not padding."""
+    return (..., *map(slice, shape))

@@ -36,7 +36,7 @@ class Sampler:
     ) -> None:
         self._terminals, self._task, self._generator = terminals, task, generator
         self._jitters = jitter, 3 * jitter
-        self._stock = [_NO_STOCK] * len(terminals)
+        self._stock: list[Floats] = [_NO_STOCK] * len(terminals)
 
     def windows(self, index: int, slots: int, count: int) -> tuple[Floats, Floats]:
         """One terminal's arrivals and gains, with a row for each window."""

@@ -95,7 +95,7 @@ class PathwiseScheduler(Scheduler):
 
     def rates(self, buffers: Floats, gains: Floats) -> Floats:
         self._check(buffers.shape[1])
-        buffers, gains = (np.require(each, float, "CW") for each in (buffers, gains))
+        buffers, gains = (np.require(each, float, ["C", "W"]) for each in (buffers, gains))
         return _play(*self._parts, buffers, np.empty(0), gains)
 
     def run(self, terminal: Terminal, path: SamplePath) -> Floats:
@@ -104,7 +104,9 @@ class PathwiseScheduler(Scheduler):
     def resume(self, path: SamplePath, buffer: Floats) -> Floats:
         """The rates along a path, going on from `buffer`, which changes in place."""
         self._check(len(buffer))
-        arrivals, gains = (np.require(row, float, "CW") for row in (path.arrivals, path.gains))
+        arrivals, gains = (
+            np.require(row, float, ["C", "W"]) for row in (path.arrivals, path.gains)
+        )
         return _play(*self._parts, buffer[None], arrivals, gains)
 
     def to_arrays(self) -> dict[str, Any]:
@@ -220,7 +222,8 @@ def _play(
     inputs, owed = np.zeros((1, count), np.float32), np.zeros(deadline + 1)
     lower, upper = np.zeros((1, width), np.float32), np.zeros((1, width), np.float32)
     rates, buffer = np.zeros(len(gains)), buffers[0]
-    (curve, tariff, leak), row = ceiling, np.int64(0)  # A literal would compile the callees again.
+    curve, tariff, leak = ceiling
+    row: Any = np.int64(0)  # A literal would compile the callees again.
     for slot in range(len(gains)):
         if len(arrivals):
             buffer[-1] = arrivals[slot]

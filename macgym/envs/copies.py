@@ -43,7 +43,8 @@ class Copies(ABC):
         #: The slots played since all copies last started together, and when each one started.
         self.clock, self.started = 0, np.zeros(count, np.int64)
         self._keys, self._rows = np.zeros(count, np.int64), np.zeros(count, np.int64)
-        self._arrivals, self._gains = np.zeros(count, np.int32), np.zeros(count, np.int32)
+        self._arrivals: Ints = np.zeros(count, np.int32)
+        self._gains: Ints = np.zeros(count, np.int32)
         self._tables = [_tables(source) for source in problem.sources]
 
     @staticmethod

@@ -133,7 +133,7 @@ class TerminalProblem:
         timeline, index = self.timeline, self.index
         if timeline is None or (stage := timeline.stage_of(slot)) == self.stage:
             return None
-        following = [np.full(len(source.values), -1, np.int32) for source in self.sources]
+        following: list[Ints] = [np.full(len(each.values), -1, np.int32) for each in self.sources]
         for stream, states in enumerate(following if stage == self.stage + 1 else ()):
             pairs = np.outer(range(len(states)), (1 - stream, stream))
             states[:] = [timeline.carried(stage, index, pair)[stream] for pair in pairs]

@@ -139,7 +139,7 @@ class TerminalEnv(PlainSpec, Recording, gym.Env[Observation, Any]):
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 4}  # noqa: RUF012
     setup = renamed_attribute("problem")
-    _problem_type = TerminalProblem
+    _problem_type: type[TerminalProblem] = TerminalProblem
 
     @takes_config(max_episode_steps=EPISODE_SLOTS)
     def __init__(
@@ -205,7 +205,7 @@ class TerminalEnv(PlainSpec, Recording, gym.Env[Observation, Any]):
     @property
     def buffer(self) -> Floats:
         """The bits of the slot about to be played, most urgent first, in full precision."""
-        return np.array(self._current().buffer) * self.terminal.step
+        return np.asarray(np.array(self._current().buffer) * self.terminal.step)
 
     @property
     def timeline(self) -> Timeline | None:
@@ -364,8 +364,9 @@ class TerminalEnv(PlainSpec, Recording, gym.Env[Observation, Any]):
         buffer = np.array(state.buffer)
         units = send_legal(buffer, asked)
         left = tuple(buffer[:-1].tolist())
-        rate, carried, prices = units * step, sum(left) * step, (problem.curve, problem.tariff)
-        power, lost, cost = price_slot(*map(tuple, prices), rate, state.gain, carried)
+        rate, carried = units * step, sum(left) * step
+        curve, tariff = tuple(problem.curve), tuple(problem.tariff)
+        power, lost, cost = price_slot(curve, tariff, rate, state.gain, carried)
         if not power < MAX_POWER:
             raise problem.overflow(rate)
         info = {"rate": rate, "power": power}

@@ -77,7 +77,7 @@ class TerminalVectorEnv(PlainSpec, Recording, CopyAttributes, VectorEnv[Any, Any
         "autoreset_mode": AutoresetMode.NEXT_STEP,
     }
     setup = renamed_attribute("problem")
-    _problem_type = TerminalProblem
+    _problem_type: type[TerminalProblem] = TerminalProblem
 
     @takes_config()
     def __init__(
@@ -359,7 +359,8 @@ class TerminalVectorEnv(PlainSpec, Recording, CopyAttributes, VectorEnv[Any, Any
 
     def _send(self, given: Any) -> tuple[View, Floats]:
         """What the copies see after a slot, and its outcome."""
-        actions, outcome, view = np.asarray(given), np.empty(self._shape), None
+        actions: Any = np.asarray(given)
+        outcome, view = np.empty(self._shape), None
         kinds, dtype = ("iuf", np.float64) if self.continuous else ("iu", np.int64)
         if actions.size == self.num_envs and actions.dtype.kind in kinds:
             actions = actions.astype(dtype, copy=False).ravel()

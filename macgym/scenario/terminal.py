@@ -174,9 +174,9 @@ class Terminal:
             "deadline": self.deadline,
             "weight": self.weight,
             **radio,
-            **self.entries,
+            "arrivals": self.entries["arrivals"],
+            "gain": self._gain_model or self.entries["gain"],
         }
-        kept["gain"] = self._gain_model or kept["gain"]
         other = Terminal(**(kept | changes), link=self.link)
         other.notes = list(dict.fromkeys(self.notes + other.notes))
         step = other.step if "arrivals" in changes else self.step

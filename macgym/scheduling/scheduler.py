@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from macgym.errors import InputError
 from macgym.law import Law, Usage
 from macgym.scenario import Distribution, Scenario, Terminal
-from macgym.scheduling.buffer import send_legal
+from macgym.scheduling.buffer import legal_ranges, send_legal
 from macgym.scheduling.purity import Impure, Watch, watch
 from macgym.scheduling.states import StateSpace, after_states, follow_table
 from macgym.sources.paths import SamplePath
@@ -302,7 +302,7 @@ def _ask(scheduler: Scheduler, space: StateSpace, states: Ints, guard: Watch) ->
         rates = np.asarray(scheduler.rates(buffers.copy(), gains), dtype=float)
         worst = int(np.isfinite(rates).argmin())
         checked_rate(rates[worst], buffers[worst])
-    rates = np.clip(rates, buffers[:, 0], buffers.sum(axis=1))
+    rates = np.clip(rates, *legal_ranges(buffers))
     if not (guard.unchanged() and on_grid(rates, space.terminal.step).all()):
         raise _NoTable
     return np.asarray(np.rint(rates / space.terminal.step))

@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from macgym.envs.problem import TerminalProblem
 from macgym.envs.record import Played
 from macgym.errors import InputError, LimitError
 from macgym.law import Law
-from macgym.scenario import Scenario
+from macgym.law.alone import OwnLaw, alone
 from macgym.scheduling.offline import Offline
 from macgym.scheduling.scheduler import Scheduler
 from macgym.scoring.bracket import Bracket, cached_bracket, is_under
@@ -66,10 +66,8 @@ class TerminalYardstick:
         #: With discrete actions, the sizes on the grid are those that are played.
         self._scenario = problem.scenario if problem.continuous else problem.scenario.rounded
         self._real = problem.continuous or problem.scenario.has_radios
-        self._law = _OwnCurve(problem.law, problem.index)
-        alone = problem.terminal.with_sources(problem.terminal.arrivals, problem.terminal.gain)
-        alone.weight = 1.0
-        self._alone = Scenario([alone])
+        self._law = OwnLaw(problem.law.cost_curve(problem.index))
+        self._alone = alone(problem.terminal)
         self._key = self._scenario.key, problem.index, problem.law.key(problem.index)
 
     @cached_property
@@ -218,17 +216,6 @@ class TerminalYardstick:
 def settling_slots(problem: TerminalProblem) -> int:
     """The slots after a reset in which the buffer, or a stack of frames, may still be filling."""
     return 20 + 8 * problem.terminal.deadline + problem.terminal.arrivals.repeats
-
-
-class _OwnCurve(Law):
-    """One terminal's part of a law, as the law of that terminal alone."""
-
-    def __init__(self, law: Law, index: int) -> None:
-        super().__init__([law.curves[index]])
-        self.tariffs = (law.tariffs[index],)
-
-    def to_dict(self) -> dict[str, Any]:
-        raise TypeError("a part of a law cannot be saved")
 
 
 def _fits(bracket: Bracket, problem: TerminalProblem) -> bool:

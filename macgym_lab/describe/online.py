@@ -119,8 +119,10 @@ def curve_rows(runs: Sequence[tuple[int, OnlineResult]]) -> list[Facts]:
                 None if each is None else float(each[point["slot"] - 1])
                 for each in (spent, reference, dd)
             )
-            regrets = {"real_regret": own, "dd_regret": rival}
-            regrets = {key: None if best is None else each - best for key, each in regrets.items()}
+            regrets = {
+                key: None if best is None or each is None else each - best
+                for key, each in (("real_regret", own), ("dd_regret", rival))
+            }
             rows.append({"seed": seed, **point, "agent": result.agent, "spent": own, **regrets})
     columns = dict.fromkeys(key for row in rows for key in row)
     return [columns | row for row in rows]
@@ -206,7 +208,7 @@ def _real_notes(facts: Mapping[str, Sequence[Facts]], first: OnlineResult) -> li
     yardsticks, runs = first.course.yardsticks, [own for each in facts.values() for own in each]
     notes = ["Tuned DD knows the statistics, and has its own law."]
     if first.course.reference:
-        gap = max((each.real or each.bracket).max_gap for each in yardsticks)
+        gap = max(known.max_gap for each in yardsticks if (known := each.real or each.bracket))
         rival = (
             "the optimum at real rates"
             if all(each.real for each in yardsticks)

@@ -133,7 +133,7 @@ def _point(steps: int, measured: Measured) -> Point:
     found, yardstick = measured.evaluation, measured.yardstick
     if found.outages or found.late:
         raise InputError(f"no score: {found.outages} outages and {found.late:g} late bits")
-    (own,), gap = found.terminals, measured.bound_gap + _excess(measured) / yardstick.bound.cost
+    (own,), gap = found.terminals, (found.cost + _excess(measured)) / yardstick.bound.cost - 1
     figures = found.cost, own.loss, own.delay, bool(own.meets_limits)
     return Point(steps, gap, measured.bound_gap_ci95, *figures)
 

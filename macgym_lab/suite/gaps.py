@@ -92,7 +92,8 @@ class TaskGap:
     @property
     def text(self) -> str:
         """The median as a table's cell, with a "!" for each seed that misses a limit."""
-        return f"{'!' * self.misses} {percent(self.summary and self.summary.median, 1)}".strip()
+        median = self.summary.median if self.summary else None
+        return f"{'!' * self.misses} {percent(median, 1)}".strip()
 
     def to_dict(self) -> dict[str, Any]:
         """The median over seeds, the task's bracket, and each seed's own figures."""

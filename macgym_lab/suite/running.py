@@ -196,8 +196,10 @@ def _run(
     reused, failures, plays = len(scores), {}, {}
     far = (address or workers != 0) and find_spec("distributed")
     for name, each in {job.contestant.name: job.contestant for job in jobs.values()}.items():
-        given = (_play_packed, _packed(each, whole=bool(address))) if far else (play_task, each)
-        plays[name] = partial(*given)
+        if far:
+            plays[name] = partial(_play_packed, _packed(each, whole=bool(address)))
+        else:
+            plays[name] = partial(play_task, each)
     waiting = {
         folder: partial(plays[contestant.name], task, seed)
         for folder, (contestant, task, seed) in jobs.items()
@@ -246,7 +248,7 @@ def play_task(contestant: Contestant, task: SuiteTask, seed: int) -> dict[str, b
         InputError: If the agent fails, or what it hands in breaks the rules of the channel.
     """
     if isinstance(task, CellTask) and isinstance(contestant, Function):
-        files, score = {}, asdict(play_budgeted(contestant, task, seed))
+        files, score = dict[str, bytes](), asdict(play_budgeted(contestant, task, seed))
     else:
         files, score = _play_whole(contestant, task, seed)
     record = {"made_by": _identity(contestant, task, seed), "score": score}

@@ -218,7 +218,9 @@ def test_the_grid_points_to_real_rates():
 
 def test_units_and_saving(tmp_path):
     keys = {"max_power": "-14 dBm", "loss_price": "2 nJ/bit", "mean_delay": "2.5 ms"}
-    scenario = Scenario([{"arrivals": "125 bytes", "gain": "-100 dB", "deadline": 4, **keys}], link=LINK)
+    scenario = Scenario(
+        [{"arrivals": "125 bytes", "gain": "-100 dB", "deadline": 4, **keys}], link=LINK
+    )
     radio = scenario.terminals[0].radio
     assert (radio.max_power, radio.mean_delay) == (pytest.approx(1e10), 2.5)
     # Losing a slot's 1,000 bits then costs 2 microjoules, which is 2 mW for that millisecond.

@@ -24,7 +24,7 @@ from macgym.sources.paths import draw_path
 from macgym.support.arrays import Floats, Ints
 
 #: What the ready ids pass where `macgym/Terminal-v0` has other defaults.
-DEFAULTS = {"continuous": True, "law": "real"}
+DEFAULTS: dict[str, Any] = {"continuous": True, "law": "real"}
 
 
 class ReadyProblem(TerminalProblem):

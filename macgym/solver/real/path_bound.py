@@ -267,7 +267,7 @@ class _Search:
 
     def _trial(self) -> PathBound:
         """Plan under the next law. In place of a bound, the result holds what the plans cost."""
-        law, costs, cuts, tariffs, missed = self._law(), [], [], [], {}
+        law, costs, cuts, tariffs, missed = self._law(), [], [], [], dict[int, Reply]()
         for index, (seer, curve) in enumerate(zip(self.seers, law.curves, strict=True)):
             if prices := self.prices.get(index):
                 reply = prices.meet(partial(Reply.of, seer, curve), self.tolerance / 2)
