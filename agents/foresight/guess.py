@@ -44,15 +44,16 @@ class Guess:
         self._optimisers = [Soap(each[None]) for each in arrays]
         self._steps, self._length = 0, 0.0
 
-    def refunds(self, played: Played, curve: CostCurve) -> Floats:
+    def refunds(self, played: Played, curve: CostCurve, ceiling: float = math.inf) -> Floats:
         """For each slot, the guess after the next draw less its expectation over that draw.
 
         The last entry charges the expectation instead, so that the path's end is no gift.
+        Guesses are cut to `ceiling` times the usual price.
         """
         refunds = np.zeros(len(played.path))
         with _one_thread(), torch.no_grad():
             for draws in self.outlook.along(played, curve, _PART):
-                prices = self._prices(draws).numpy() * self.outlook.price
+                prices = self._prices(draws).numpy().clip(max=ceiling) * self.outlook.price
                 refunds[draws.slots] = np.bincount(draws.owner, draws.surprises * prices)
         return refunds
 

@@ -1,5 +1,6 @@
 """Learning the refunds, with most effort where foresight is worth most."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -18,6 +19,9 @@ _LESSON_SLOTS, _LESSON_DEADLINES = 1024, 10
 _REPEATS, _KEPT_DRAWS = 2, 1_500_000
 #: Foresight that is worth less than this share of a terminal's cost is not charged for.
 _NEGLIGIBLE = 2e-4
+#: Under a steep law one wild guess, in a state that training seldom met, can undo all the others.
+#: So guesses are cut to a ceiling, where that leaves under this share of the gap.
+_CEILINGS, _CLEARLY_BETTER = (math.inf, 10.0), 0.9
 
 #: A terminal's refunds along a path, or None for none.
 Refunds = Callable[[Played], Floats | None]
@@ -56,10 +60,13 @@ def learn_refunds(
             return (pace(before + share * done) - before) / share
 
         members = [contenders[at] for at in groups[index]]
-        learned = _learn(members, trial, share, effort, generator, own_pace)
-        if first.gaps(trial, first.seer(trial, learned[0](trial))).mean() < gaps[index]:
-            for at, own in zip(groups[index], learned, strict=True):
-                refunds[at] = own
+        guess, least = _learn(members, trial, share, effort, generator, own_pace), gaps[index]
+        for ceiling in _CEILINGS:
+            tried = guess(trial, first.priced, ceiling)
+            if (gap := first.gaps(trial, first.seer(trial, tried)).mean()) < least:
+                least = gap * _CLEARLY_BETTER
+                for at in groups[index]:
+                    refunds[at] = partial(guess, curve=contenders[at].priced, ceiling=ceiling)
     return refunds
 
 
@@ -70,8 +77,8 @@ def _learn(
     effort: float,
     generator: np.random.Generator,
     pace: Pace,
-) -> list[Refunds]:
-    """Train one guess on short fresh paths of some like terminals in turn."""
+) -> Callable[..., Floats]:
+    """Train one guess on short fresh paths of some like terminals in turn, and give its refunds."""
     from agents.foresight.guess import Guess  # It loads torch.
 
     first = members[0]
@@ -94,4 +101,4 @@ def _learn(
         one, played, listed = lessons[step % kept]
         for draws in listed:
             guess.learn(played, one.priced, draws, 1 - done)
-    return [partial(guess.refunds, curve=one.priced) for one in members]
+    return guess.refunds

@@ -84,9 +84,14 @@ class CellTask(SuiteTask):
     """A task of the cell suite: terminal 0, under a law and with a bracket that ship with it.
 
     In its environments, `law="real"` is that law, and `changes=[]` leaves out any drift and keeps
-    its end. The first five arguments are a `SuiteTask`'s.
+    its end.
 
     Args:
+        id: Gymnasium's name for it.
+        name: Its short name, and that of its files.
+        tests: The one thing that it asks of an agent.
+        tuned_on: The built-in agents whose defaults were chosen with this task in view.
+        ready_terminal: The terminal of its ready id.
         budget: The steps that an agent may play, over all its environments and copies.
         drifts: Whether the statistics move from `start` to `scenario`, over the second quarter
             of the budget.

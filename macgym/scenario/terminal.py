@@ -55,6 +55,7 @@ class Terminal:
         InputError: Naming the argument and the key at fault.
 
     Example:
+        >>> from macgym import Terminal
         >>> phone = Terminal([0, 1], gain=[0.1, 2], deadline=3, max_power=4, max_loss="1%")
         >>> phone.max_rate, phone.radio.max_loss
         (3.0, 0.01)

@@ -31,6 +31,7 @@ class Lyapunov(PriceRule):
 
     Example:
         >>> import math, macgym
+        >>> from macgym.scheduling.lyapunov import Lyapunov
         >>> alone = macgym.TdmaLaw([1], [8])
         >>> rule = Lyapunov(alone, 0, v=1 / math.log(4))
         >>> [round(rule([0, 0, 0, 2], gain), 9) for gain in (0.25, 2, 8)]

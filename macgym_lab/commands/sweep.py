@@ -102,7 +102,7 @@ def _yardstick(result: Result, settings: Settings) -> tuple[str, float | None, s
         return "the best found on the grid", result.optimum, caveat
     if result.real_optimum is not None:
         return "the optimum at real rates", result.real_optimum, ""
-    kind = result.lower_bound_kind
+    kind = result.lower_bound_kind or "clairvoyant"
     return f"the {kind} bound", result.lower_bound, f"no optimum: {result.no_optimum}"
 
 

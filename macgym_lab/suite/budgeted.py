@@ -25,6 +25,9 @@ SLOTS = 100_000
 class _Paired(Yardstick):
     """It keeps to its own paths: a gap is steadier beside the reference than from fresh samples."""
 
+    # The solver would take a small terminal, and give it a law of its own in place of the task's.
+    real, past_solver = None, True
+
     def measure(self, *scheme: Any, **options: Any) -> Measured:
         return super().measure(*scheme, **{"slots": self.slots, **options})
 

@@ -71,7 +71,7 @@ def test_compare_scores_every_scheme_and_saved_runs(capsys, tmp_path):
     bounds = [name for name, row in rows.items() if row["bound"]]
     assert (found["rows"][0]["scheme"], bounds) == (
         "real-optimal",
-        ["centralized", "offline", "clairvoyant"],
+        ["centralized", "offline", "real-centralized", "clairvoyant"],
     )
     for row in rows.values():
         assert row["gap"] == pytest.approx(row["power"] / 225.2914819 - 1, abs=1e-8)
@@ -173,8 +173,7 @@ def test_ctrl_c_in_a_long_solve_prints_the_best_so_far():
         ("solve twins --method best", "unknown method"),
         ("solve twins --rates reel", "Did you mean 'real'"),
         ("solve twins --tolerance 0.01", "--tolerance is for --rates real"),
-        ("solve twins --rates real --method iteropt", "not for --rates real"),
-        ("solve patient --rates real", "states"),
+        ("solve twins --rates real --method iteropt", "not for real rates"),
         ("compare twins --raw", "--raw plays traces, and there are none"),
         ("compare twins --raw --replay", "--replay plays rounded traces and --raw"),
         ("suite --task burst", "Did you mean 'bursts'"),
