@@ -47,13 +47,16 @@ def scramble(learner):
     return learner
 
 
-@pytest.mark.parametrize(("rates", "step", "gap"), [("grid", 0.5, 0.02), ("real", 1 / 16, 0.03)])
-def test_ppo_learns_under_memory(rates, step, gap):
+@pytest.mark.parametrize(
+    ("rates", "step", "steps", "gap"),
+    [("grid", 0.5, 120_000, 0.02), ("real", 1 / 16, 60_000, 0.03)],
+)
+def test_ppo_learns_under_memory(rates, step, steps, gap):
     finer = Scenario(LONE.terminals, step)
     best = power(macgym.best_response(finer, 0, ALONE).scheduler, finer)
-    learner = build("ppo", rates, 60_000)
+    learner = build("ppo", rates, steps)
     untrained = power(learner.scheduler())
-    learner.learn(60_000, 0)
+    learner.learn(steps, 0)
     assert power(learner.scheduler()) < (1 + gap) * best < untrained / 1.1
 
 
