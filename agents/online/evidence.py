@@ -14,7 +14,7 @@ from macgym.support.arrays import Floats, Ints, compiled
 #: A change must be this much likelier than none, in nats, after allowing for not knowing where.
 _CONVINCING = 6.0
 #: What is enough, in all, soon after another change.
-_ENOUGH = 4.0
+_ENOUGH = 8.0
 _LEAST_BEFORE, _LEAST_AFTER = 64, 8
 #: A source that has visited its levels this often each has changed once it keeps to other levels
 #: for so many of its usual stays, and at least so many slots.

@@ -55,8 +55,11 @@ class Planner:
             slot: How many slots have been played.
             keep_law: Only answer the present law.
         """
+        # A buffer starts empty. A plan that took it for full would send a first burst at once.
         estimate = Scenario(
-            terminal.with_sources(arrivals.source(), gain.source())
+            terminal.with_sources(
+                arrivals.after_silence(terminal.deadline - 1 - slot).source(), gain.source()
+            )
             for terminal, (arrivals, gain) in zip(self.terminals, summaries, strict=True)
         )
         draws = min(summary.draws for pair in summaries for summary in pair)

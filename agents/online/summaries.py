@@ -68,6 +68,14 @@ class Summary(NamedTuple):
         """How many it sums up."""
         return int(self.counts.sum())
 
+    def after_silence(self, slots: int) -> "Summary":
+        """These arrivals and so many empty slots, as independent draws."""
+        if slots <= 0:
+            return self
+        levels, places = np.unique(np.append(self.levels, 0.0), return_inverse=True)
+        counts = np.bincount(places, np.append(self.counts.sum(axis=0), slots))
+        return Summary(INDEPENDENT, levels, counts.astype(int)[None], np.empty(0, int))
+
     def source(self) -> Distribution:
         """The model. A chain gets one more draw in each row, spread as the histogram."""
         histogram = self.counts.sum(axis=0) / self.draws

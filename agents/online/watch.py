@@ -77,8 +77,10 @@ class SourceWatch:
             levels, labels = self._levels_of(draws, _EXACT_VALUES if few else self._lumps)
             if not (start := self._last_change(labels)):
                 break
+            # What only a wary look finds is often chance, and must not keep it wary for ever.
+            if last_change(labels, self._doubt):
+                self.changed_at = self._seen
             draws = np.append(_slid(draws[:start], draws[start:]), draws[start:])
-            self.changed_at = self._seen
         self._draws, self._labels = deque(draws.tolist(), self._memory), labels.tolist()
         members = (draws[labels == label] for label in range(len(levels)))
         ranges = np.array([(own.min(), own.max()) for own in members])

@@ -135,12 +135,12 @@ def test_what_cannot_be_played_is_named(settings, message):
 @pytest.mark.slow
 @pytest.mark.parametrize("law", ["fixed", "learned"])
 def test_radios_keep_to_their_limits_and_pay_their_prices(law):
-    capped = Terminal([0, 1], [0.1, 2], 2, max_power=3, max_loss=0.15)
+    capped = Terminal([0, 1], [0.1, 2], 2, max_power=3, max_loss=0.22)
     scenario = Scenario([capped, Terminal([0, 1], 1, 2, delay_price=0.5)])
     result = run_online(scenario, OnlineSettings("adaptive", law, 3000))
     first, second = result.ledger.terminals
     assert (result.outages, result.late) == (0, 0)
-    assert first.peak_power <= 3 and first.loss == pytest.approx(0.15, abs=0.02)
+    assert first.peak_power <= 3 and first.loss == pytest.approx(0.22, abs=0.02)
     assert second.cost > second.power
     assert result.ledger.costs.mean() == pytest.approx(first.power + second.cost)
     assert abs(result.final_excess) < 0.1

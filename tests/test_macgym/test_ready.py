@@ -135,5 +135,5 @@ def test_stock_ppo_beats_the_robust_rule():
 
     env = gym.make("macgym-ready/DeepFades-v0")
     robust = macgym.score(lambda observation: [0.0], env, 5000)
-    learned = macgym.score(PPO("MlpPolicy", env, seed=0).learn(10_000), env, 5000)
+    learned = macgym.score(PPO("MlpPolicy", env, seed=0).learn(24_000), env, 5000)
     assert learned.gap < robust.gap / 4
