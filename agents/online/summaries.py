@@ -77,12 +77,12 @@ class Summary(NamedTuple):
         return Summary(INDEPENDENT, levels, counts.astype(int)[None], np.empty(0, int))
 
     def source(self) -> Distribution:
-        """The model. A chain gets one more draw in each row, spread as the histogram."""
+        """The model. A chain gets one more draw in each row, so that no move is ruled out."""
         histogram = self.counts.sum(axis=0) / self.draws
         if self.kind == INDEPENDENT:
             return Distribution.of(self.levels, histogram)
         if self.kind == CHAIN:
-            rows = self.counts + histogram
+            rows = self.counts + _likely_moves(self.counts, histogram)
             return Distribution.markov(self.levels, rows / rows.sum(axis=1, keepdims=True))
         waits, zeros = self.waits[:-1], len(self.waits) - 2
         waiting = np.cumsum(waits[::-1])[::-1] + (np.arange(zeros + 1) == zeros) * self.waits[-1]
@@ -92,3 +92,15 @@ class Summary(NamedTuple):
         to_zero = np.eye(zeros)[np.minimum(silent, zeros - 1)] * (1 - chance)
         rows = np.hstack([to_zero, chance * histogram[1:] / histogram[1:].sum()])
         return Distribution.markov(np.append(np.zeros(zeros), self.levels[1:]), rows)
+
+
+def _likely_moves(counts: Ints, histogram: Floats) -> Floats:
+    """For each level, the chances of the next if it moves as far as all levels usually do.
+
+    The histogram alone would promise a quick way out of a deep fade that was seldom seen, and a
+    plan would wait for it until the bits are lost.
+    """
+    distances = np.abs(np.subtract(*np.indices(counts.shape)))
+    usual = np.bincount(distances.ravel(), counts.ravel())[distances]
+    moves = usual / np.where(distances, 2, 1) + histogram
+    return np.asarray(moves / moves.sum(axis=1, keepdims=True))

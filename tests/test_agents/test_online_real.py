@@ -9,6 +9,7 @@ import pytest
 import macgym
 from agents import OnlineSettings, compare_online, run_online
 from agents.online import planning
+from benchmarks.online import cases
 from macgym import Change, InputError, Scenario, Terminal
 from tests.helpers import cli, cli_json
 
@@ -71,13 +72,12 @@ def test_the_future_moves_no_earlier_rate_or_law():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("over", [0, 1200])
-def test_adaptive_follows_changes_untold(over):
-    changes = [Change(HEAVIER, 1000, over, stages=2), Change(PAIR, 3000)]
-    result = run_online(PAIR, OnlineSettings("adaptive", "learned", 5000, changes=changes))
+@pytest.mark.parametrize("case", ["switches", "drift"])
+def test_adaptive_follows_changes_untold(case):
+    result = run_online(*cases(None)[case])
     assert (result.memory, result.outages, result.late) == (None, 0, 0)
     assert result.excess < result.dd_excess
-    own, best = (each.costs[3500:].sum() for each in (result.ledger, result.course.reference))
+    own, best = (each.costs[8500:].sum() for each in (result.ledger, result.course.reference))
     assert own < 1.02 * best
 
 
@@ -137,7 +137,7 @@ def test_what_cannot_be_played_is_named(settings, message):
 def test_radios_keep_to_their_limits_and_pay_their_prices(law):
     capped = Terminal([0, 1], [0.1, 2], 2, max_power=3, max_loss=0.22)
     scenario = Scenario([capped, Terminal([0, 1], 1, 2, delay_price=0.5)])
-    result = run_online(scenario, OnlineSettings("adaptive", law, 3000))
+    result = run_online(scenario, OnlineSettings("adaptive", law, 20_000))
     first, second = result.ledger.terminals
     assert (result.outages, result.late) == (0, 0)
     assert first.peak_power <= 3 and first.loss == pytest.approx(0.22, abs=0.02)

@@ -57,6 +57,25 @@ def test_it_forgets_what_came_before_a_change(before, after, delay):
     assert summary.draws <= delay + 30
 
 
+def test_the_calls_settle_after_a_change():
+    later = Distribution.of(LOOSE.values, [1, 3, 6])
+    _, calls = watched(np.concatenate([drawn(LOOSE, 2000), drawn(later, 30_000, 1)]))
+    assert 0 < sum(slot > 6000 for slot in calls) <= 4
+
+
+def test_a_seldom_seen_fade_is_not_expected_to_end_at_a_leap():
+    labels = np.array([2] * 50 + [3] * 50 + [2] * 50 + [1] * 9 + [0] * 2 + [1] * 9 + [2] * 50)
+    deepest = Summary.of(np.array([0.01, 0.1, 1, 10]), labels).source().rows[0]
+    assert 0 < deepest[2:].sum() < 0.005
+
+
+def test_arrivals_after_a_silence_are_rarer():
+    burst = Summary.of(np.array([2.0]), np.array([0]))
+    source = burst.after_silence(3).source()
+    assert (source.values.tolist(), source.probabilities.tolist()) == ([0, 2], [0.75, 0.25])
+    assert burst.after_silence(0) is burst
+
+
 def test_a_rare_burst_calls_at_once_and_is_no_change():
     draws = drawn(LOOSE, 3000)
     draws[[1234, 2000]] = 5.1
