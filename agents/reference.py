@@ -97,7 +97,7 @@ def learn_reference(
         InputError: An argument is out of range.
         LimitError: No scheme was found that meets the scenario's limits, or powers overflow.
 
-    Example:
+    Examples:
         >>> import agents
         >>> found = agents.learn_reference("patient", tolerance=0.05)  # doctest: +SKIP
         >>> found.bracket.max_gap < 0.05  # doctest: +SKIP

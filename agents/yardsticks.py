@@ -40,7 +40,7 @@ def yardstick(
     Returns:
         The yardstick.
 
-    Example:
+    Examples:
         >>> import agents
         >>> round(agents.yardstick("unit-delay").real_optimum, 1)
         90.0

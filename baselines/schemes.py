@@ -300,7 +300,7 @@ def build(
         InputError: The name is unknown, or `beta` is out of range.
         LimitError: The scheme needs a solver that does not reach this scenario.
 
-    Example:
+    Examples:
         >>> import baselines, macgym
         >>> scheme = baselines.build("real-tdma-best", "unit-delay")
         >>> round(macgym.evaluate("unit-delay", scheme.schedulers, scheme.law).power, 2)

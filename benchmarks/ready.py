@@ -14,14 +14,14 @@ import torch
 from stable_baselines3 import PPO
 
 import macgym
-from macgym.envs import TASKS
+from macgym.envs.tasks import CELL_TASKS, TASKS
 
 STEPS = 50_000
 
 
 def gaps(name: str) -> tuple[float, float, str]:
     """Those of PPO and of the robust rule, on the same draws, and what they are measured from."""
-    ids = {task.name: task.ready_id for task in TASKS}
+    ids = {task.name: task.ready_id for task in (*TASKS, *CELL_TASKS)}
     env_id = ids.get(name, macgym.READY_ID)
     options: dict[str, Any] = {} if name in ids else {"scenario": name}
     model = PPO("MlpPolicy", gym.make(env_id, **options), seed=0).learn(STEPS)
@@ -37,7 +37,7 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     print("| Task | Stock PPO | Robust rule | Over |\n|---|--:|--:|---|")
     found = []
-    for name in sys.argv[1:] or [task.name for task in TASKS[:10]]:
+    for name in sys.argv[1:] or [task.name for task in TASKS]:
         found.append(gaps(name))
         print("| `{}` | {:+.1%} | {:+.1%} | {} |".format(name, *found[-1]), flush=True)
     print(f"\nThe median is {statistics.median(each[0] for each in found):+.1%}.")

@@ -41,7 +41,7 @@ def export_files(
         InputError: For another kind of scheduler, if ONNX is not installed, or if onnxruntime does
             not give a network's rates and powers to 1e-4.
 
-    Example:
+    Examples:
         >>> import macgym
         >>> from agents.export import export_files
         >>> best = macgym.solve("twins")

@@ -68,7 +68,7 @@ def certify(
         InputError: The arguments do not fit each other, or a scheduler sees ahead.
         LimitError: A power overflows, or `slots` is past the limit.
 
-    Example:
+    Examples:
         >>> import agents, baselines
         >>> dd = baselines.build("dd", "slow-fades")
         >>> proof = agents.certify("slow-fades", dd.schedulers, dd.law, slots=5000, effort=0.02)

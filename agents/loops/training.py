@@ -114,7 +114,7 @@ def train(
         InputError: A setting is wrong, or `out` is in use or holds another run.
         LimitError: A tabular agent has too many states, or powers overflow.
 
-    Example:
+    Examples:
         >>> import agents
         >>> run = agents.train("twins", agents.Settings("plug-in", steps=2000))
         >>> run.result.exact, run.result.gap < 0.01

@@ -23,7 +23,7 @@ class Adaptive:
         rng: Seeds the plans that are too large to solve.
         memory: Keep at most this many draws.
 
-    Example:
+    Examples:
         >>> import agents, macgym
         >>> law = macgym.TdmaLaw([1], [8]).cost_curve(0)
         >>> agent = agents.Adaptive(deadline=2)

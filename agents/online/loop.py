@@ -48,7 +48,7 @@ def run_online(
         InputError: For a setting that cannot be used, or an agent of your own that fails.
         LimitError: If a run on the grid is past that solver's limits.
 
-    Example:
+    Examples:
         >>> import agents
         >>> def make(deadline, rng):
         ...     return lambda buffer, gain, law: buffer.sum()

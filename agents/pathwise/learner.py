@@ -266,7 +266,7 @@ def learn_pathwise(
     Raises:
         InputError: An argument is out of range, or does not fit the scenario.
 
-    Example:
+    Examples:
         >>> from agents.pathwise.learner import learn_pathwise
         >>> first = learn_pathwise("fading-3", 50_000)
         >>> again = learn_pathwise("fading-3", 50_000, schedulers=first.schedulers, law=first.law)

@@ -36,7 +36,7 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any]):
     Raises:
         InputError: For any other.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym, agents
         >>> env = gym.make("macgym/Terminal-v0", scenario="on-off", law="real", continuous=True)
         >>> env = agents.RecordRegret(env)

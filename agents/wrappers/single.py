@@ -96,7 +96,7 @@ class CorrectRate(gym.ActionWrapper[Any, Any, Any], Corrects, gym.utils.RecordCo
     Raises:
         InputError: For any other environment.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym, agents, macgym
         >>> plain = gym.make(macgym.ENV_ID, continuous=True, law="tdma-equal")
         >>> env = agents.CompactObservation(agents.ShapeReward(agents.CorrectRate(plain)))

@@ -53,7 +53,7 @@ class ChannelEnv(ParallelEnv):  # type: ignore[misc]
         InputError: For an argument that cannot be used.
         LimitError: If the grid or the named law is past the stated limits.
 
-    Example:
+    Examples:
         >>> import macgym
         >>> channel = macgym.parallel_env(law="tdma-equal", regret=False)
         >>> observations, infos = channel.reset(seed=0)
@@ -242,7 +242,7 @@ def env(*arguments: Any, **keywords: Any) -> Any:
     Returns:
         An `AECEnv`.
 
-    Example:
+    Examples:
         >>> import macgym
         >>> turns = macgym.env(law="tdma-equal", regret=False)
         >>> turns.reset(seed=0)

@@ -96,7 +96,7 @@ class CellTask(SuiteTask):
         drifts: Whether the statistics move from `start` to `scenario`, over the second quarter
             of the budget.
 
-    Example:
+    Examples:
         >>> from macgym.envs.tasks import find_task
         >>> task = find_task("cell-crowd")
         >>> task.ready_id, task.terminals, task.budget, task.bracket.max_gap < 0.02

@@ -127,7 +127,7 @@ class TerminalEnv(PlainSpec, Recording, gym.Env[Observation, Any]):
         InputError: For an argument that cannot be used.
         LimitError: If the grid or the named law is past the stated limits.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym, macgym
         >>> env = gym.make("macgym/Terminal-v0", law="tdma-equal", regret=False)
         >>> observation, info = env.reset(seed=0)

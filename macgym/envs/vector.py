@@ -62,7 +62,7 @@ class TerminalVectorEnv(PlainSpec, Recording, CopyAttributes, VectorEnv[Any, Any
         InputError: For an argument that cannot be used.
         LimitError: If the grid or the named law is past the stated limits.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym, macgym
         >>> envs = gym.make_vec("macgym/Terminal-v0", 64, law="tdma-equal", regret=False)
         >>> observations, info = envs.reset(seed=0)

@@ -84,7 +84,7 @@ class CostCurve(NamedTuple):
         curve: Its received power under the law.
         tariff: Its power limit and prices.
 
-    Example:
+    Examples:
         >>> from macgym import TdmaLaw, Tariff
         >>> law = TdmaLaw([1], [4]).with_tariffs([Tariff(max_power=3, loss_price=10)])
         >>> [round(each, 9) for each in law.cost_curve(0).play(1.5, gain=1)]

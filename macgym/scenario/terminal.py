@@ -54,7 +54,7 @@ class Terminal:
     Raises:
         InputError: Naming the argument and the key at fault.
 
-    Example:
+    Examples:
         >>> from macgym import Terminal
         >>> phone = Terminal([0, 1], gain=[0.1, 2], deadline=3, max_power=4, max_loss="1%")
         >>> phone.max_rate, phone.radio.max_loss

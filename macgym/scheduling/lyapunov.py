@@ -29,7 +29,7 @@ class Lyapunov(PriceRule):
     Raises:
         InputError: `v` is not positive.
 
-    Example:
+    Examples:
         >>> import math, macgym
         >>> from macgym.scheduling.lyapunov import Lyapunov
         >>> alone = macgym.TdmaLaw([1], [8])

@@ -42,7 +42,7 @@ def check_scheduler(
         InputError: If it asks for an illegal rate, sees ahead, or remembers or draws at random
             while it is `stationary`, as a plain function is.
 
-    Example:
+    Examples:
         >>> import macgym
         >>> terminal = macgym.Terminal(arrivals=1, deadline=2)
         >>> macgym.check_scheduler(lambda buffer, gain: buffer[0], terminal)

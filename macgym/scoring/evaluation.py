@@ -148,7 +148,7 @@ def evaluate(
             ahead without saying so, or `exact=True` cannot be met.
         LimitError: If a power overflows, or `slots` is past the limit.
 
-    Example:
+    Examples:
         >>> import macgym
         >>> law = macgym.unit_deadline_law(macgym.Scenario.load("twins"))
         >>> result = macgym.evaluate("twins", lambda buffer, gain: buffer.sum(), law)

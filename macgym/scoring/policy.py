@@ -164,7 +164,7 @@ def score(
         InputError: If the policy does not fit the environment, gives no action, or sees ahead or
             the episode's clock, or if the copies are not all one terminal under one law.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> import macgym
         >>> env = gym.make(macgym.ENV_ID, scenario="near-far")

@@ -93,7 +93,7 @@ class Yardstick:
     Raises:
         InputError: If both ways of playing traces are asked for, or there is no trace.
 
-    Example:
+    Examples:
         >>> import macgym
         >>> yardstick = macgym.Yardstick("unit-delay")
         >>> law = macgym.tdma_law(yardstick.scenario)

@@ -67,7 +67,7 @@ def solve(  # type: ignore[misc]
             radios and `rates` is "grid".
         BoundError: A bound is above a cost that was reached, which would be a fault in macgym.
 
-    Example:
+    Examples:
         >>> import macgym
         >>> round(macgym.solve("near-far").power, 1)
         140.6

@@ -36,7 +36,7 @@ class Change:
         over: The slots that a drift takes, or 0 for a switch.
         stages: The equal steps in which a drift moves.
 
-    Example:
+    Examples:
         >>> from macgym import Change, Timeline
         >>> timeline = Timeline("near-far", [Change("twins", at=100, over=400, stages=4)])
         >>> [stage.start for stage in timeline.stages]

@@ -131,7 +131,7 @@ def read_trace(
         InputError: Naming the line at fault or, where the file could mean two things, the
             argument that settles it.
 
-    Example:
+    Examples:
         >>> from macgym import read_trace
         >>> log = {"time_s": [0, 1, 2], "rx_bytes": [5000, 5400, 6000]}
         >>> read_trace(log, "rx_bytes", cumulative=True, slot="500 ms").values.tolist()

@@ -83,7 +83,7 @@ def compare(
             ahead, or `replay` or `raw` without a trace.
         LimitError: If no scheme meets the terminals' limits.
 
-    Example:
+    Examples:
         >>> from macgym_lab.comparison import compare
         >>> found = compare("unit-delay", schemes=["real-optimal", "real-centralized"])
         >>> [round(row.power, 2) for row in found.rows]

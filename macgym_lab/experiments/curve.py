@@ -148,7 +148,7 @@ def run_curve(
         InputError: Before any work, for a value that the scenario cannot take, an unknown scheme,
             or a folder that holds points of another scenario or other settings.
 
-    Example:
+    Examples:
         >>> from macgym_lab.experiments.curve import run_curve
         >>> curve = run_curve("near-far", "deadline=1,2", schemes=["optimal"])
         >>> [round(each.cost, 1) for each in curve.series()["optimal"]]

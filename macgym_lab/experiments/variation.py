@@ -46,7 +46,7 @@ class Variation:
         terminals: The positions of those that change. By default all do.
         exponent: Of the path loss, for `distance`.
 
-    Example:
+    Examples:
         >>> from macgym_lab.experiments.variation import Variation
         >>> Variation.of("deadline=2,4 ms").labels
         ['2 ms', '4 ms']

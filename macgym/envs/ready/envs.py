@@ -104,7 +104,7 @@ class ReadyEnv(TerminalEnv):
     What the slot's bits are usually worth, less their cost, over ten times the usual cost.
     Its average is linear in the average cost, so the same schedulers are best.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym, macgym
         >>> env = gym.make("macgym-ready/Terminal-v0", scenario="fading-3", law="tdma-equal")
         >>> env.observation_space, env.action_space

@@ -76,7 +76,7 @@ def clairvoyant_bound(
         InputError: The paths do not fit the scenario.
         LimitError: The powers overflow, or no schedule was found that meets a radio's limits.
 
-    Example:
+    Examples:
         >>> from macgym import clairvoyant_bound
         >>> bound = clairvoyant_bound("near-far", slots=5000)
         >>> bound.power + bound.ci95 < 76.05  # The optimum.
