@@ -263,7 +263,7 @@ class CellResult:
 
 
 def _mean_text(mean: float | None, width: float) -> str:
-    return percent(mean, 1) + f" ± {100 * width:.1f}" * math.isfinite(width)
+    return percent(mean, 1) + f" ± {percent(width, 1).strip('+%')}" * math.isfinite(width)
 
 
 def _cells(own: AgentGaps) -> list[str]:

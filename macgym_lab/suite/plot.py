@@ -14,6 +14,8 @@ from macgym_lab.suite.results import SCORES, SuiteResult
 
 #: Scores below this are drawn at it, so that one failure does not squeeze the rest together.
 _FLOOR = -1.0
+#: Likewise gaps above this.
+_CEILING = 30.0
 _STYLES = {
     "trained": ("o", COLOURS[0], 0.0),
     "untrained": ("s", "#999999", 0.22),
@@ -90,6 +92,7 @@ def gap_figure(result: CellResult) -> Figure:
     first, count = result.agents[0], len(result.agents)
     for place, own in enumerate(result.ranked):
         style = {"color": colour(place), "marker": "osD^vP*hp"[place % 9], "ms": 4}
+        style |= {"ls": "--", "mfc": "white"} if place >= len(COLOURS) else {}
         _draw_gaps(curves, tasks, own, 0.7 * (place + 0.5) / count - 0.35, style)
     steps = checkpoints(first.budget)
     curves.set_xscale("log")
@@ -100,12 +103,13 @@ def gap_figure(result: CellResult) -> Figure:
     tasks.set(
         ylim=(len(first.tasks) - 0.5, -0.5), title=f"Each seed, within {first.budget:,} steps"
     )
-    tasks.set_xlabel("gap; a cross misses a limit")
+    cut = f"; {_CEILING:.0%} stands for any more" * bool(tasks.dataLim.x1 >= _CEILING)
+    tasks.set_xlabel(f"gap; a cross misses a limit{cut}")
     tasks.set_xscale("symlog", linthresh=0.02)
     curves.set_yscale("symlog", linthresh=0.02)
     for axis in (tasks.xaxis, curves.yaxis):
         high = 1.3 * max(axis.get_data_interval()[1], 0.02)
-        ticks = [0, 0.02, 0.05, *np.outer(10.0 ** np.arange(-1, 2), (1, 2, 5)).ravel(), 100, 1000]
+        ticks = [0, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, _CEILING]
         axis.set_ticks([tick for tick in ticks if tick <= high])
         axis.set_view_interval(np.clip(axis.get_data_interval()[0], -0.02, 0), high, True)
         axis.set_major_formatter(PercentFormatter(1, 0))
@@ -118,12 +122,11 @@ def gap_figure(result: CellResult) -> Figure:
 def _draw_gaps(curves: Any, tasks: Any, own: AgentGaps, shift: float, style: Any) -> None:
     steps = checkpoints(own.budget)
     means, widths = np.array([own.overall(each) for each in steps], float).T
-    curves.plot(steps, means, label=plain(own.agent), **style)
-    widths[np.isinf(widths)] = np.nan
-    curves.fill_between(
-        steps, means - widths, means + widths, color=style["color"], alpha=0.15, lw=0
-    )
+    curves.plot(steps, np.minimum(means, _CEILING), label=plain(own.agent), **style)
+    widths[np.isinf(widths) | (means > _CEILING)] = np.nan
+    ends = np.minimum([means - widths, means + widths], _CEILING)
+    curves.fill_between(steps, *ends, color=style["color"], alpha=0.15, lw=0)
     for place, each in enumerate(own.tasks):
         for last in (seed.curve[-1] for seed in each.seeds):
             mark = {} if last.meets_limits else {"marker": "x", "ms": 6}
-            tasks.plot(last.gap, place + shift, alpha=0.8, **style | mark)
+            tasks.plot(min(last.gap, _CEILING), place + shift, alpha=0.8, **style | mark)
