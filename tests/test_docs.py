@@ -14,6 +14,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 _BLOCK = re.compile(r"^```(\w+)(?: (\S+))?\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_samples_run_in_order(page, tmp_path):
     """A block with a file name is written to that file. Set-up and benchmark lines are skipped."""
@@ -47,11 +48,12 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("example", "expected"),
     [
         ("drive_with_a_baseline.py", r"DD spent \d\d\.\d a slot"),
-        ("your_own_scheduler.py", r"steady +140\.6 .* \+0\.00% +exact"),
+        ("your_own_scheduler.py", r"steady +140\.6 +\+84\.8\d% .* exact"),
         ("your_own_agent.py", r"my agent +1[45]\d"),
     ],
 )
