@@ -19,25 +19,49 @@ from macgym.envs.tasks import CELL_TASKS, TASKS
 STEPS = 50_000
 
 
-def gaps(name: str) -> tuple[float, float, str]:
-    """Those of PPO and of the robust rule, on the same draws, and what they are measured from."""
+def scores(name: str) -> list[macgym.Score]:
+    """Those of PPO and of the robust rule, on the same draws."""
     ids = {task.name: task.ready_id for task in (*TASKS, *CELL_TASKS)}
     env_id = ids.get(name, macgym.READY_ID)
     options: dict[str, Any] = {} if name in ids else {"scenario": name}
     model = PPO("MlpPolicy", gym.make(env_id, **options), seed=0).learn(STEPS)
-    envs = gym.make_vec(env_id, 50, **options)
-    learned, robust = (macgym.score(x, envs) for x in (model, lambda seen: np.zeros(len(seen))))
-    if learned.gap is not None and robust.gap is not None:
-        return learned.gap, robust.gap, "the optimum"
-    assert learned.dd_gap is not None and robust.dd_gap is not None
-    return learned.dd_gap, robust.dd_gap, "tuned DD"
+    # A task that drifts is scored on the statistics at its end.
+    envs = gym.make_vec(env_id, 50, changes=[], **options)
+    return [macgym.score(each, envs) for each in (model, lambda seen: np.zeros(len(seen)))]
+
+
+def yardstick_of(score: macgym.Score) -> tuple[float, str]:
+    """The cost that a gap is measured from, and its name."""
+    if score.optimum is not None:
+        return score.optimum, "the optimum"
+    if score.lower_bound is not None and score.lower_bound_kind == "foresight":
+        return score.lower_bound, "the certified bound"
+    assert score.dd is not None
+    return score.dd, "tuned DD"
+
+
+def gap_of(score: macgym.Score) -> float:
+    """Passing a limit is charged at the law's multiplier, as in the reward."""
+    terminal, tariff = score.scenario.terminals[score.terminal], score.law.tariffs[score.terminal]
+    assert score.figures
+    excess = sum(
+        price * (figure - limit)
+        for figure, limit, price in (
+            (score.figures.loss, terminal.radio.max_loss, tariff.loss_price),
+            (score.figures.delay or 0, terminal.radio.mean_delay, tariff.delay_price),
+        )
+        if limit is not None and figure > limit
+    )
+    return (score.cost + excess * terminal.arrivals.mean) / yardstick_of(score)[0] - 1
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
     print("| Task | Stock PPO | Robust rule | Over |\n|---|--:|--:|---|")
-    found = []
+    gaps = []
     for name in sys.argv[1:] or [task.name for task in TASKS]:
-        found.append(gaps(name))
-        print("| `{}` | {:+.1%} | {:+.1%} | {} |".format(name, *found[-1]), flush=True)
-    print(f"\nThe median is {statistics.median(each[0] for each in found):+.1%}.")
+        pair = scores(name)
+        gaps.append(gap_of(pair[0]))
+        cells = [f"{gap_of(each):+.1%}" + " !" * (not each.meets_limits) for each in pair]
+        print(f"| `{name}` | {' | '.join(cells)} | {yardstick_of(pair[0])[1]} |", flush=True)
+    print(f"\nThe median is {statistics.median(gaps):+.1%}.")
