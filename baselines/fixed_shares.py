@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import interpolate
+import scipy  # It loads each part on first use, which keeps the command quick to start.
 
 from macgym.support.arrays import Floats
 
@@ -78,6 +78,6 @@ def _curve(shares: Floats, costs: Floats, grid: Floats) -> Floats:
     if len(shares) == 1:
         return np.asarray(costs[0] * shares[0] / grid)
     inside = np.clip(1 / grid, inverses[0], inverses[-1])
-    spline = interpolate.make_interp_spline(inverses, logs, k=min(len(shares) - 1, 2))
+    spline = scipy.interpolate.make_interp_spline(inverses, logs, k=min(len(shares) - 1, 2))
     extended = spline(inside) + spline(inside, 1) * (1 / grid - inside)
     return np.asarray(np.exp(np.minimum(extended, 600)))

@@ -1,7 +1,7 @@
 """Time division with each terminal's best scheduler."""
 
 import numpy as np
-from scipy import optimize
+import scipy  # It loads each part on first use, which keeps the command quick to start.
 
 from macgym import Scenario, TdmaLaw, best_response, tdma_law
 from macgym.law.curve import LN4
@@ -73,10 +73,12 @@ def _shares_for(answers: list[Response], least: Floats) -> Floats:
             return floor
         if log_saving(answer, 1) >= level:
             return 1.0
-        return float(optimize.brentq(lambda s: log_saving(answer, s) - level, floor, 1, xtol=1e-13))
+        return float(
+            scipy.optimize.brentq(lambda s: log_saving(answer, s) - level, floor, 1, xtol=1e-13)
+        )
 
     def shares_at(level: float) -> Floats:
         return np.array([share_at(level, *pair) for pair in zip(answers, least, strict=True)])
 
-    level = optimize.brentq(lambda level: shares_at(level).sum() - 1, -1000, 1000, xtol=1e-11)
+    level = scipy.optimize.brentq(lambda level: shares_at(level).sum() - 1, -1000, 1000, xtol=1e-11)
     return _normalised(shares_at(level), least)

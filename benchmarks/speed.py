@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -184,21 +185,24 @@ def simulation_and_traces() -> Iterator[Row]:
 
 
 def commands() -> Iterator[Row]:
+    """Each starts with an empty cache of yardsticks, which its first run fills."""
     for arguments, target, rounds in (
         ("solve near-far", "2 s", 5),
         ("--help", "0.5 s", 5),
         ("compare fading-3", "30 s", 1),
         ("compare patient", "60 s", 1),
     ):
-        run = partial(
-            subprocess.run, [*_COMMAND, *arguments.split()], check=True, capture_output=True
-        )
-        (spent,) = in_turns(partial(seconds, run), rounds=rounds)
-        yield f"`macgym {arguments}`, second run", target, f"{spent:.2f} s"
+        with tempfile.TemporaryDirectory() as cache:
+            command, env = [*_COMMAND, *arguments.split()], {**os.environ, "MACGYM_CACHE": cache}
+            run = partial(subprocess.run, command, check=True, capture_output=True, env=env)
+            first, *later = (seconds(run) for _ in range(rounds + 1))
+        spent = f"{statistics.median(later):.2f} s (the first: {first:.1f} s)"
+        yield f"`macgym {arguments}`, second run", target, spent
 
 
 if __name__ == "__main__":
     os.environ["MACGYM_CACHE"] = "off"  # Each solve is timed, and none read back.
+    warnings.filterwarnings("ignore", ".*is the plain problem")
     print(f"{platform.platform()}, {cores()} cores, Python {platform.python_version()}\n")
     print("| Work | Target | Measured |\n|---|---|---|")
     for part in (

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy  # It loads each part on first use, which keeps the command quick to start.
 
 from agents.pathwise.multipliers import limits_of
 from agents.pathwise.scheduler import ONE, Ceiling, PathwiseScheduler, View, Weights
@@ -113,6 +113,8 @@ def trimmed(
         least = np.min(list(seen.values()), axis=0)
         return Trimmed(0.0, least, least * (1 + spare) > limits)
     if enough:
-        brentq(excess, tried[enough - 1], tried[enough], xtol=2e-4, rtol=0.02, disp=False)
+        scipy.optimize.brentq(
+            excess, tried[enough - 1], tried[enough], xtol=2e-4, rtol=0.02, disp=False
+        )
     urgency = min(each for each in list(seen) if excess(each) <= 0)
     return Trimmed(urgency, seen[urgency], np.zeros(2, bool))

@@ -159,7 +159,9 @@ def send_steps(
         cell, inside = np.uint64(3 * np.int32(place)), place - np.floor(place)
         x = inside * cells[cell + np.uint64(2)]
         series = 1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720)))))
-        powers[env] = (cells[cell] + cells[cell + np.uint64(1)] * inside * series) / gains[env]
+        power = (cells[cell] + cells[cell + np.uint64(1)] * inside * series) / gains[env]
+        # Silence is common, and a steep law's first cell has no entry.
+        powers[env] = power if place > 0 else 0.0
     if limits is not None:
         most, fullest, lost, kept = limits[0], limits[1], out[LOST], out[CARRIED]
         for env in range(count):
