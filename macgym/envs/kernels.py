@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from macgym.law.curve import LN4, Curve
+from macgym.law.curve import LN4, Curve, received_at
 from macgym.law.slot import CostCurve, Tariff, slot_cost, transmit
 from macgym.limits import MAX_POWER
 from macgym.scheduling.buffer import legal_steps, rate_between
@@ -172,7 +172,9 @@ def send_steps(
             )
     for env in range(count):
         if not powers[env] < MAX_POWER:
-            powers[env] = transmit(curve, tariff, rates[env], gains[env])[1]
+            powers[env] = received_at(curve, rates[env]) / gains[env]
+            if limits is not None:
+                powers[env] = min(powers[env], limits[1, env])
             if not powers[env] < MAX_POWER:
                 return False
     for env in range(count):
@@ -249,6 +251,16 @@ def draw_next(
                 while drawn < thresholds.shape[1] and number >= thresholds[row, drawn]:
                     drawn += 1
             out[env] = drawn
+
+
+@compiled
+def total_reward(out: Floats) -> float:
+    """The sum of a step's rewards. Four running sums do not wait on each other."""
+    rewards, first, second, third, fourth = out[REWARD], 0.0, 0.0, 0.0, 0.0
+    for group in range(len(rewards) // 4):
+        first, second = first + rewards[4 * group], second + rewards[4 * group + 1]
+        third, fourth = third + rewards[4 * group + 2], fourth + rewards[4 * group + 3]
+    return float(first + second + third + fourth + rewards[len(rewards) // 4 * 4 :].sum())
 
 
 @compiled

@@ -11,7 +11,7 @@ from gymnasium.vector.utils import batch_space
 
 from macgym.envs.attributes import CopyAttributes
 from macgym.envs.copies import Copies, View
-from macgym.envs.kernels import CARRIED, LOST, POWER, RATE, REGRET, REWARD, all_within
+from macgym.envs.kernels import CARRIED, LOST, POWER, RATE, REGRET, REWARD, all_within, total_reward
 from macgym.envs.launchers import PlainSpec, takes_config
 from macgym.envs.notice import notice_scales
 from macgym.envs.problem import (
@@ -278,7 +278,7 @@ class TerminalVectorEnv(PlainSpec, Recording, CopyAttributes, VectorEnv[Any, Any
 
     def _account(self, outcome: Floats, idle: Bools | None, met: tuple[Any, ...] | None) -> Floats:
         """Count and record a step, and give its rewards. `idle` copies were reset instead."""
-        total = float(np.add.reduce(outcome[REWARD]))
+        total = total_reward(outcome)
         self.steps += self.num_envs - (0 if idle is None else int(idle.sum()))
         self.spent -= total
         if met and self._slots is not None:
