@@ -162,6 +162,9 @@ def send_steps(
         power = (cells[cell] + cells[cell + np.uint64(1)] * inside * series) / gains[env]
         # Silence is common, and a steep law's first cell has no entry.
         powers[env] = power if place > 0 else 0.0
+    for env in range(count):
+        if np.isnan(powers[env]):
+            powers[env] = received_at(curve, rates[env]) / gains[env]
     if limits is not None:
         most, fullest, lost, kept = limits[0], limits[1], out[LOST], out[CARRIED]
         for env in range(count):
@@ -172,11 +175,7 @@ def send_steps(
             )
     for env in range(count):
         if not powers[env] < MAX_POWER:
-            powers[env] = received_at(curve, rates[env]) / gains[env]
-            if limits is not None:
-                powers[env] = min(powers[env], limits[1, env])
-            if not powers[env] < MAX_POWER:
-                return False
+            return False
     for env in range(count):
         missing = 0.0 if limits is None else out[LOST, env]
         rewards[env] = -slot_cost(tariff, powers[env], missing, carried[env])
