@@ -44,15 +44,9 @@ def gap_of(score: macgym.Score) -> float:
     """Passing a limit is charged at the law's multiplier, as in the reward."""
     terminal, tariff = score.scenario.terminals[score.terminal], score.law.tariffs[score.terminal]
     assert score.figures
-    excess = sum(
-        price * (figure - limit)
-        for figure, limit, price in (
-            (score.figures.loss, terminal.radio.max_loss, tariff.loss_price),
-            (score.figures.delay or 0, terminal.radio.mean_delay, tariff.delay_price),
-        )
-        if limit is not None and figure > limit
-    )
-    return (score.cost + excess * terminal.arrivals.mean) / yardstick_of(score)[0] - 1
+    used = score.figures.loss, score.figures.delay or 0
+    excess = terminal.radio.excess_charge(tariff, terminal.arrivals.mean, *used)
+    return (score.cost + excess) / yardstick_of(score)[0] - 1
 
 
 if __name__ == "__main__":

@@ -150,6 +150,30 @@ class Radio:
         loss = self.max_loss * tariff.loss_price if self.max_loss else 0.0
         return (loss + (self.mean_delay or 0.0) * tariff.delay_price) * mean_arrival
 
+    def excess_charge(
+        self, tariff: Tariff, mean_arrival: float, loss: float, delay: float
+    ) -> float:
+        """What the multipliers charge for passing the limits. Room to spare earns nothing.
+
+        Args:
+            tariff: The prices.
+            mean_arrival: The bits that arrive in a slot.
+            loss: The share of them that a scheme loses.
+            delay: Their mean delay under it.
+
+        Returns:
+            The charge, in power.
+        """
+        each = (
+            (loss, self.max_loss, tariff.loss_price),
+            (delay, self.mean_delay, tariff.delay_price),
+        )
+        return mean_arrival * sum(
+            price * (used - limit)
+            for used, limit, price in each
+            if limit is not None and used > limit
+        )
+
     def to_table(self) -> dict[str, float]:
         """The keys that were stated, as bare numbers."""
         each = ((field, getattr(self, field.name)) for field in fields(self))

@@ -149,13 +149,10 @@ def _excess(measured: Measured) -> float:
     yardstick = measured.yardstick
     bracket, paired = yardstick.bracket, yardstick.measured_reference
     assert bracket and paired
-    (terminal,), (tariff,), worth = yardstick.model.terminals, bracket.law.tariffs, 0.0
-    figures = measured.evaluation.terminals[0], paired.evaluation.terminals[0], bracket.terminals[0]
-    for name, limit, price in (
-        ("loss", terminal.radio.max_loss, tariff.loss_price),
-        ("delay", terminal.radio.mean_delay, tariff.delay_price),
-    ):
-        if limit is not None:
-            own, lucky, usual = (getattr(each, name) for each in figures)
-            worth += price * max(own - lucky + usual - limit, 0.0)
-    return worth * terminal.arrivals.mean
+    (terminal,), (tariff,) = yardstick.model.terminals, bracket.law.tariffs
+    own, lucky, usual = (
+        each.terminals[0] for each in (measured.evaluation, paired.evaluation, bracket)
+    )
+    loss = own.loss - lucky.loss + usual.loss
+    delay = (own.delay or 0) - (lucky.delay or 0) + (usual.delay or 0)
+    return terminal.radio.excess_charge(tariff, terminal.arrivals.mean, loss, delay)

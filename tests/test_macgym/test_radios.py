@@ -256,3 +256,12 @@ def test_units_and_saving(tmp_path):
 def test_errors_name_the_key(keys, message):
     with pytest.raises(InputError, match=message):
         Terminal(1, **keys)
+
+
+def test_only_what_passes_a_limit_is_charged_at_its_multiplier():
+    radio = Terminal([0, 1], 1, 3, max_loss=0.1, mean_delay=1).radio
+    prices = Tariff(loss_price=10, delay_price=3)
+    assert radio.excess_charge(prices, 0.5, loss=0.3, delay=0.2) == pytest.approx(1)
+    assert radio.excess_charge(prices, 0.5, loss=0.3, delay=2) == pytest.approx(2.5)
+    assert radio.excess_charge(Tariff(), 0.5, loss=0.1, delay=1) == 0
+    assert Terminal([0, 1], 1, 3, loss_price=10).radio.excess_charge(prices, 0.5, 0.3, 2) == 0
